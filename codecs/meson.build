@@ -1,0 +1,1 @@
+codecs_dep = declare_dependency(dependencies: [base_dep])

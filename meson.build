@@ -1,0 +1,37 @@
+project('dictfs', 'cpp',
+  version: '1.0.0',
+  meson_version: '>= 1.0',
+  default_options: ['cpp_std=c++20', 'buildtype=release', 'warning_level=2', 'werror=true'])
+
+cpp = meson.get_compiler('cpp')
+add_project_arguments(
+  '-D_FILE_OFFSET_BITS=64',
+  '-DDICTFS_VERSION="@0@"'.format(meson.project_version()),
+  '-Wshadow',
+  '-Wno-missing-field-initializers',
+  language: 'cpp')
+# GCC 12 reports overlaps and overflows that do not exist in inlined std::string and std::vector code.
+if cpp.get_id() == 'gcc' and cpp.version().version_compare('< 13')
+  add_project_arguments('-Wno-restrict', '-Wno-stringop-overflow', language: 'cpp')
+endif
+
+root_include = include_directories('.')
+threads_dep = dependency('threads')
+fmt_dep = dependency('fmt', include_type: 'system')
+spdlog_dep = dependency('spdlog', include_type: 'system')
+xxhash_dep = dependency('libxxhash', include_type: 'system')
+zstd_dep = dependency('libzstd', include_type: 'system')
+lz4_dep = dependency('liblz4', include_type: 'system')
+lmdb_dep = dependency('lmdb', include_type: 'system')
+asio_dep = dependency('boost', include_type: 'system')
+json_dep = dependency('nlohmann_json', include_type: 'system')
+fuse_dep = dependency('fuse3', version: '>= 3.12', include_type: 'system')
+
+subdir('base')
+subdir('codecs')
+subdir('store')
+subdir('fs')
+subdir('tools')
+if get_option('tests')
+  subdir('tests')
+endif
