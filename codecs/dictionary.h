@@ -3,12 +3,16 @@
 #include <atomic>
 #include <cstdint>
 #include <memory>
+#include <mutex>
 #include <optional>
+#include <span>
 #include <string_view>
 #include <vector>
 
 #include "base/bytes.h"
 #include "codecs/policy.h"
+
+struct ZSTD_DDict_s;
 
 namespace dictfs::codecs {
 
@@ -37,7 +41,7 @@ using DictionaryPtr = std::shared_ptr<const Dictionary>;
 class Dictionary {
  public:
   // `content` is in zstd's dictionary format or is plain bytes. Throws a corruption error if it is
-  // empty, too long, or claims the format and breaks it.
+  // empty, too long, or claims the format and breaks it. A first or strided one is always plain.
   static DictionaryPtr make(DictionaryKind kind, DataType type, Bytes content);
   // One logical dictionary from two or more others, none of them catenated.
   static DictionaryPtr catenate(std::vector<DictionaryPtr> parts);
@@ -51,26 +55,39 @@ class Dictionary {
   DictionaryKind kind() const { return kind_; }
   DataType type() const { return type_; }
   ByteView content() const { return content_; }
+  // Whether the content is in zstd's format: entropy tables, then the history.
+  bool has_entropy_tables() const { return header_bytes_ != 0; }
+  // The bytes that matches can point into.
+  ByteView history() const { return content().subspan(header_bytes_); }
   // Empty unless catenated.
   const std::vector<DictionaryPtr>& parts() const { return parts_; }
 
-  // The content compressed for storage, computed once. A store keeps two copies of it.
-  ByteView pack() const;
+  // The content compressed for storage, computed once. A store keeps two copies of it. The
+  // first caller's `effort` decides how hard to try.
+  ByteView pack(Mode effort = Mode::standard) const;
   // Memory that decoding with this dictionary needs.
   size_t decode_memory_bytes() const;
+  // Built once, for the zstd methods.
+  const ZSTD_DDict_s* zstd_tables() const;
 
   // DictionaryId::none until a store first writes a page that needs this dictionary.
   DictionaryId id() const { return id_.load(); }
   void set_id(DictionaryId id) const { id_.store(id); }
 
  private:
-  Dictionary(DictionaryKind kind, DataType type, Bytes content, std::vector<DictionaryPtr> parts);
+  Dictionary(DictionaryKind kind, DataType type, Bytes content, size_t header_bytes,
+             std::vector<DictionaryPtr> parts);
 
   DictionaryKind kind_;
   DataType type_;
   Bytes content_;
+  size_t header_bytes_;
   std::vector<DictionaryPtr> parts_;
   mutable std::atomic<DictionaryId> id_ = DictionaryId::none;
+  mutable std::once_flag packed_once_;
+  mutable Bytes packed_;
+  mutable std::once_flag zstd_tables_once_;
+  mutable std::shared_ptr<const ZSTD_DDict_s> zstd_tables_;
 };
 
 // The static dictionaries of this build, as new objects without ids.

@@ -1,0 +1,79 @@
+// zstd: the content of one compressed block. The frame and block headers say nothing that the
+// record does not, so they are cut off here and put back for decoding.
+#include <algorithm>
+#include <array>
+
+#include "base/serial.h"
+#include "codecs/dictionary.h"
+#include "codecs/encoder_cache.h"
+#include "codecs/methods/methods.h"
+#include "codecs/zstd_api.h"
+
+namespace dictfs::codecs {
+namespace {
+
+// The magic number; no content size, checksum or dictionary id; a window of 128 KiB.
+constexpr std::array<uint8_t, 6> kFrameHeader = {0x28, 0xb5, 0x2f, 0xfd, 0x00, 0x38};
+constexpr size_t kBlockHeaderBytes = 3;
+constexpr size_t kMaxBlockBytes = kPageBytes + 256;
+using Frame = std::array<uint8_t, ZSTD_FRAMEHEADERSIZE_MAX + kBlockHeaderBytes + kMaxBlockBytes>;
+
+// The header of a compressed block that ends its frame.
+uint64_t block_header(size_t content_bytes) {
+  return content_bytes << 3 | 0b101;
+}
+
+EncoderCache::Tables build_tables(const Dictionary& dictionary, int level) {
+  const ByteView content = dictionary.content();
+  const std::shared_ptr<ZSTD_CDict> tables = own(ZSTD_createCDict_advanced(
+      content.data(), content.size(), ZSTD_dlm_byRef,
+      dictionary.has_entropy_tables() ? ZSTD_dct_fullDict : ZSTD_dct_rawContent,
+      ZSTD_getCParams(level, kPageBytes, content.size()), ZSTD_defaultCMem));
+  return {tables, ZSTD_sizeof_CDict(tables.get())};
+}
+
+size_t compress(ByteView page, const EncodeSettings& settings, Frame& frame) {
+  thread_local const ZstdPtr<ZSTD_CCtx> context = own(ZSTD_createCCtx());
+  if (settings.dictionary == nullptr) {
+    return ZSTD_compressCCtx(context.get(), frame.data(), frame.size(), page.data(), page.size(),
+                             settings.level);
+  }
+  const auto tables = EncoderCache::shared().get(
+      {settings.dictionary, MethodId::zstd, settings.level},
+      [&] { return build_tables(*settings.dictionary, settings.level); });
+  return ZSTD_compress_usingCDict(context.get(), frame.data(), frame.size(), page.data(),
+                                  page.size(), static_cast<const ZSTD_CDict*>(tables.get()));
+}
+
+std::optional<size_t> encode(ByteView page, const EncodeSettings& settings, MutableBytes payload) {
+  Frame frame;
+  const size_t frame_bytes = compress(page, settings, frame);
+  if (zstd_failed(frame_bytes)) return std::nullopt;
+  ByteReader reader({frame.data(), frame_bytes});
+  reader.bytes(ZSTD_frameHeaderSize(frame.data(), frame_bytes));
+  const uint64_t header = reader.fixed(kBlockHeaderBytes);
+  const ByteView block = reader.rest();
+  if (header != block_header(block.size()) || block.size() > payload.size()) return std::nullopt;
+  std::ranges::copy(block, payload.begin());
+  return block.size();
+}
+
+void decode(ByteView payload, const Dictionary* dictionary, MutableBytes page) {
+  ByteReader::require(payload.size() <= kMaxBlockBytes, "zstd payload is too long");
+  Frame frame;
+  uint8_t* end = std::ranges::copy(kFrameHeader, frame.data()).out;
+  for (size_t i = 0; i < kBlockHeaderBytes; ++i) {
+    *end++ = static_cast<uint8_t>(block_header(payload.size()) >> 8 * i);
+  }
+  end = std::ranges::copy(payload, end).out;
+  const size_t size = ZSTD_decompress_usingDDict(
+      thread_zstd_decoder(), page.data(), page.size(), frame.data(), end - frame.data(),
+      dictionary != nullptr ? dictionary->zstd_tables() : nullptr);
+  ByteReader::require(size == page.size(), "zstd payload does not decode to the page");
+}
+
+}  // namespace
+
+const Method kZstdMethod{MethodId::zstd, "zstd", true, encode, decode};
+
+}  // namespace dictfs::codecs
