@@ -6,10 +6,25 @@ codecs_sources = files(
   'policy.cpp',
 )
 method_sources = files(
+  'methods/arith.cpp',
+  'methods/bitsplit.cpp',
+  'methods/bitsplit_transform.cpp',
   'methods/fill.cpp',
   'methods/lz4.cpp',
+  'methods/lzrun.cpp',
+  'methods/lzw.cpp',
+  'methods/mask.cpp',
   'methods/raw.cpp',
+  'methods/records.cpp',
+  'methods/records_decoder.cpp',
+  'methods/records_huffman.cpp',
+  'methods/rle.cpp',
   'methods/zstd.cpp',
+  'page_statistics.cpp',
+  'vector/avx2.cpp',
+  'vector/avx512.cpp',
+  'vector/kernels.cpp',
+  'vector/portable.cpp',
 )
 
 codecs_lib = static_library('dictfs_codecs', codecs_sources, method_sources,

@@ -9,10 +9,8 @@ namespace {
 
 // In order of id.
 constexpr std::array kMethods = {
-    &kRawMethod,
-    &kFillMethod,
-    &kLz4Method,
-    &kZstdMethod,
+    &kRawMethod,   &kFillMethod, &kLz4Method, &kZstdMethod,     &kRleMethod,     &kArithMethod,
+    &kLzrunMethod, &kMaskMethod, &kLzwMethod, &kBitsplitMethod, &kRecordsMethod,
 };
 
 template <typename Key>

@@ -9,5 +9,12 @@ extern const Method kRawMethod;
 extern const Method kFillMethod;
 extern const Method kLz4Method;
 extern const Method kZstdMethod;
+extern const Method kRleMethod;
+extern const Method kArithMethod;
+extern const Method kLzrunMethod;
+extern const Method kMaskMethod;
+extern const Method kLzwMethod;
+extern const Method kBitsplitMethod;
+extern const Method kRecordsMethod;
 
 }  // namespace dictfs::codecs

@@ -8,6 +8,17 @@ endif
 # One line a target, built as fuzz_NAME: [NAME, source, dependencies, compiler arguments].
 fuzz_targets = []
 
+method_fuzzer_deps = [codecs_dep, sample_data_dep]
+foreach name : ['raw', 'fill', 'lz4', 'zstd', 'rle', 'arith', 'lzrun', 'mask', 'lzw', 'bitsplit',
+                'records', 'zstd_x86']
+  arguments = ['-DDICTFS_FUZZ_METHOD="@0@"'.format(name)]
+  fuzz_targets += [[name, 'method_fuzzer.cpp', method_fuzzer_deps, arguments]]
+  if name in ['lz4', 'zstd', 'zstd_x86']
+    fuzz_targets += [[name + '_dictionary', 'method_fuzzer.cpp', method_fuzzer_deps,
+                      arguments + ['-DDICTFS_FUZZ_DICTIONARY']]]
+  endif
+endforeach
+
 foreach target : fuzz_targets
   executable('fuzz_' + target[0], target[1],
     dependencies: target[2],

@@ -1,0 +1,46 @@
+// The Huffman code of the records method. The tree's shape is fixed: 16 codes of 5 bits, 16 of 6,
+// 32 of 8, 64 of 10 and 128 of 11. A page only says which byte values get which length.
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <span>
+
+#include "base/bytes.h"
+#include "codecs/methods/payload_writer.h"
+#include "codecs/page_statistics.h"
+
+namespace dictfs::codecs::records {
+
+inline constexpr size_t kHuffmanTableBytes = 60;
+
+class HuffmanEncoder {
+ public:
+  // Gives the shorter codes to the more frequent values, and on a tie to the lower value.
+  explicit HuffmanEncoder(const Histogram& histogram);
+
+  size_t count_code_bits(ByteView values) const;
+  size_t zero_code_bits() const { return lengths_[0]; }
+
+  void write_table(PayloadWriter& out) const;
+  // Ends on a whole byte.
+  void write_codes(ByteView values, PayloadWriter& out) const;
+
+ private:
+  std::array<uint8_t, 256> lengths_{};
+  std::array<uint16_t, 256> codes_{};
+};
+
+// The codes of one record, at offsets in a buffer that has room for a record's worth of the longest
+// codes, and a word more, after `codes_at`, and for a whole record at `values_at`.
+struct HuffmanJob {
+  uint16_t codes_at;
+  uint16_t code_bytes;
+  uint16_t values_at;
+  uint16_t value_count;
+};
+
+// Throws a corruption error if the table is not one, or if a job's codes have another length.
+void decode_huffman(ByteView table, std::span<const HuffmanJob> jobs, uint8_t* buffer);
+
+}  // namespace dictfs::codecs::records

@@ -1,0 +1,45 @@
+// Lets kernels, which take whole records only, work on bytes of any length.
+#pragma once
+
+#include <algorithm>
+#include <array>
+
+#include "codecs/vector/kernels.h"
+
+namespace dictfs::codecs {
+
+// Room for a page and the slack that kernels need.
+using PageScratch = std::array<uint8_t, kPageBytes + kSlackBytes>;
+
+// The length of the whole records at the start of `size_bytes` bytes.
+constexpr size_t whole_record_bytes(size_t size_bytes) {
+  return size_bytes - size_bytes % kRecordBytes;
+}
+
+// Up to one record's bytes, then `padding` to the end of the record and for one byte more.
+class PaddedRecord {
+ public:
+  explicit PaddedRecord(ByteView start, uint8_t padding = 0) {
+    bytes_.fill(padding);
+    std::ranges::copy(start, bytes_.begin());
+  }
+
+  ByteView view() const { return ByteView(bytes_).first(kRecordBytes); }
+
+ private:
+  std::array<uint8_t, kRecordBytes + 1> bytes_;
+};
+
+// Has `write_whole` fill the whole records of `out` in place. If part of one more is left,
+// `write_last` writes all of that record elsewhere, and its start is copied.
+template <typename WriteWhole, typename WriteLast>
+void fill_by_records(MutableBytes out, WriteWhole write_whole, WriteLast write_last) {
+  const size_t whole_bytes = whole_record_bytes(out.size());
+  write_whole(out.first(whole_bytes));
+  if (whole_bytes == out.size()) return;
+  std::array<uint8_t, kRecordBytes> last{};
+  write_last(MutableBytes(last));
+  std::copy_n(last.begin(), out.size() - whole_bytes, &out[whole_bytes]);
+}
+
+}  // namespace dictfs::codecs

@@ -1,0 +1,72 @@
+// One method's decoder on arbitrary bytes, and its encoder on whatever page comes out.
+// Built once for each method: DICTFS_FUZZ_METHOD names it, and DICTFS_FUZZ_DICTIONARY adds one.
+#include "codecs/dictionary.h"
+#include "codecs/vector/kernels.h"
+#include "tests/codecs/payloads.h"
+#include "tests/support/sample_data.h"
+
+namespace dictfs::codecs {
+namespace {
+
+const Dictionary* fuzzed_dictionary() {
+#ifdef DICTFS_FUZZ_DICTIONARY
+  static const DictionaryPtr dictionary = [] {
+    const Bytes text = samples::json(64 * kPageBytes, 1);
+    std::vector<ByteView> pages;
+    for (size_t at = 0; at < text.size(); at += kPageBytes)
+      pages.emplace_back(&text[at], kPageBytes);
+    return Dictionary::make(DictionaryKind::learned, DataType::json,
+                            train_dictionary(pages, 2 * kPageBytes, Mode::standard).value());
+  }();
+  return dictionary.get();
+#else
+  return nullptr;
+#endif
+}
+
+// Every kernel set must come to the same page or the same refusal, and write all of the page.
+std::optional<Bytes> decode_on_every_path(const Method& method, ByteView payload,
+                                          size_t page_bytes) {
+  std::optional<Bytes> page = try_decode(method, payload, page_bytes, fuzzed_dictionary(), 0);
+  for (const Kernels* kernels : supported_kernels()) {
+    if (kernels == &active_kernels() && supported_kernels().size() > 1) continue;
+    const KernelsOverride use(*kernels);
+    DICTFS_ASSERT(try_decode(method, payload, page_bytes, fuzzed_dictionary()) == page);
+  }
+  return page;
+}
+
+// Returns the payload, once it has been seen to give the page back.
+Bytes round_trip(const Method& method, ByteView page) {
+  const std::optional<Bytes> payload = try_encode(method, page, kAmpleBytes, fuzzed_dictionary());
+  DICTFS_ASSERT(!payload || decode_on_every_path(method, *payload, page.size()) == copy_of(page));
+  return payload.value_or(Bytes());
+}
+
+// After a 16-bit number and a byte comes either a payload, with the number as its page's length, or
+// a page, whose payload is then damaged at that place. Few mutations would find such a payload.
+void fuzz(ByteView input) {
+  if (input.size() < 3) return;
+  const Method& method = *find_method(DICTFS_FUZZ_METHOD);
+  const size_t number = input[0] | input[1] << 8;
+  const uint8_t flipped_bits = input[2];
+  input = input.subspan(3);
+  if (flipped_bits % 2 == 0) {
+    const std::optional<Bytes> page =
+        decode_on_every_path(method, input, number % (kPageBytes + 1));
+    if (page) round_trip(method, *page);
+  } else if (input.size() <= kPageBytes) {
+    Bytes payload = round_trip(method, input);
+    if (!payload.empty()) payload[number % payload.size()] ^= flipped_bits ^ number >> 15;
+    decode_on_every_path(method, payload, input.size());
+  }
+}
+
+}  // namespace
+}  // namespace dictfs::codecs
+
+// NOLINTNEXTLINE(readability-identifier-naming): libFuzzer's name.
+extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
+  dictfs::codecs::fuzz({data, size});
+  return 0;
+}
