@@ -24,6 +24,7 @@ method_sources = files(
   'vector/avx2.cpp',
   'vector/avx512.cpp',
   'vector/kernels.cpp',
+  'vector/padding.cpp',
   'vector/portable.cpp',
 )
 

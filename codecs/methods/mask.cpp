@@ -122,15 +122,17 @@ void decode(ByteView payload, const Dictionary* /*dictionary*/, MutableBytes pag
   const ByteView rest = in.bytes(input_bytes);
   in.expect_end();
 
-  // Round n reads scratch[n % 2], and writes where round n - 1 will read.
-  std::array<PageScratch, 2> scratch;
-  const auto input_of = [&](size_t round) {
-    return round == 0 ? page : MutableBytes(scratch[(round - 1) % 2]);
-  };
-  std::ranges::copy(rest, input_of(round_count).data());
-  for (size_t i = round_count; i-- > 0;) {
-    decode_round(rounds[i], scratch[i % 2], input_of(i).first(rounds[i].input_bytes));
+  if (round_count == 0) {
+    std::ranges::copy(rest, page.begin());
+    return;
   }
+  // Round n reads scratch[n % 2], and writes where round n - 1 will read.
+  alignas(kRecordBytes) std::array<PageScratch, 2> scratch;
+  copy_with_slack(rest, scratch[(round_count - 1) % 2]);
+  for (size_t i = round_count - 1; i > 0; --i) {
+    decode_round(rounds[i], scratch[i % 2], MutableBytes(scratch[(i - 1) % 2]).first(rounds[i].input_bytes));
+  }
+  decode_round(rounds[0], scratch[0], page);
 }
 
 }  // namespace

@@ -14,13 +14,10 @@ namespace dictfs::codecs::records {
 namespace {
 
 // What an identifier says, in the form that locates a record without a branch.
-struct alignas(16) Shape {
-  uint64_t implied_bitmap = 0;
-  int8_t stored_bitmap_filter = 0;  // All 1 bits if the body starts with a bitmask.
-  uint8_t bitmask_bytes = 0;
-  uint8_t body_bytes = 0;
-  uint8_t amount = 0;
-  bool seven_bit_values = false;
+struct Shape {
+  RecordSource source;  // For a body at offset 0, without the bitmask that it may store.
+  uint64_t stored_bitmap_filter = 0;  // All 1 bits if the body starts with a bitmask.
+  size_t body_bytes = 0;
 };
 
 constexpr auto kShapes = [] {
@@ -28,12 +25,10 @@ constexpr auto kShapes = [] {
   for (size_t identifier = 0; identifier < shapes.size(); ++identifier) {
     const Layout layout = layout_of(static_cast<uint8_t>(identifier));
     const bool has_bitmask = layout.bitmask_bytes() > 0;
-    shapes[identifier] = {has_bitmask || layout.coding == Coding::zero ? 0 : UINT64_MAX,
-                          static_cast<int8_t>(has_bitmask ? -1 : 0),
-                          static_cast<uint8_t>(layout.bitmask_bytes()),
-                          static_cast<uint8_t>(layout.body_bytes()),
-                          static_cast<uint8_t>(layout.amount),
-                          layout.is_seven_bit()};
+    const RecordSource source{has_bitmask || layout.coding == Coding::zero ? 0 : UINT64_MAX,
+                              static_cast<uint32_t>(layout.bitmask_bytes()), layout.amount,
+                              static_cast<uint16_t>(layout.is_seven_bit() ? 7 : 8)};
+    shapes[identifier] = {source, has_bitmask ? UINT64_MAX : 0, layout.body_bytes()};
   }
   return shapes;
 }();
@@ -50,10 +45,10 @@ size_t locate_records(ByteView identifiers, const WorkBuffer& work, RecordSource
   size_t at = 0;
   for (const uint8_t identifier : identifiers) {
     const Shape& shape = kShapes[identifier];
-    const auto filter = static_cast<uint64_t>(int64_t{shape.stored_bitmap_filter});
-    *sources++ = {(load_word(&work[at]) & filter) | shape.implied_bitmap,
-                  static_cast<uint16_t>(at + shape.bitmask_bytes), shape.amount,
-                  shape.seven_bit_values};
+    RecordSource& source = *sources++;
+    source = shape.source;
+    source.bitmap = shape.source.bitmap | (load_word(&work[at]) & shape.stored_bitmap_filter);
+    source.values_at = shape.source.values_at + static_cast<uint32_t>(at);
     at += shape.body_bytes;
   }
   return at;
@@ -67,11 +62,10 @@ void decode_huffman_records(ByteView identifiers, ByteView table, WorkBuffer& wo
   for (size_t i = 0; i < identifiers.size(); ++i) {
     if (identifiers[i] < kFirstHuffmanIdentifier) continue;
     RecordSource& source = sources[i];
-    const uint16_t codes_at = source.values_at;
-    source.values_at = static_cast<uint16_t>(kHuffmanValuesAt + i * kRecordBytes);
-    source.value_count = static_cast<uint8_t>(count_ones(source.bitmap));
-    jobs[job_count++] = {codes_at, kShapes[identifiers[i]].amount, source.values_at,
-                         source.value_count};
+    const RecordSource codes = source;
+    source.values_at = static_cast<uint32_t>(kHuffmanValuesAt + i * kRecordBytes);
+    source.value_count = static_cast<uint16_t>(count_ones(source.bitmap));
+    jobs[job_count++] = {codes.values_at, codes.value_count, source.values_at, source.value_count};
   }
   decode_huffman(table, std::span(jobs).first(job_count), work.data());
 }
@@ -88,8 +82,7 @@ void decode(ByteView payload, const Dictionary* /*dictionary*/, MutableBytes pag
 
   alignas(kRecordBytes) WorkBuffer work;
   const ByteView unread = payload.last(in.remaining());
-  const ByteView bodies = unread.first(std::min(unread.size(), kPageBytes));
-  std::fill_n(std::ranges::copy(bodies, work.data()).out, kSlackBytes, 0);
+  copy_with_slack(unread.first(std::min(unread.size(), kPageBytes)), work);
   std::array<RecordSource, kRecordsPerPage> sources;
   in.bytes(locate_records(identifiers, work, sources.data()));
   if (highest >= kFirstHuffmanIdentifier) {

@@ -84,8 +84,8 @@ void decode_lanes(const ValuesByRank& values, const std::array<HuffmanJob, kLane
   std::array<size_t, kLanes> bit_at{};
   size_t most_values = 0;
   for (size_t lane = 0; lane < kLanes; ++lane) {
-    bit_at[lane] = 8 * size_t{jobs[lane].codes_at};
-    most_values = std::max<size_t>(most_values, jobs[lane].value_count);
+    bit_at[lane] = 8 * jobs[lane].codes_at;
+    most_values = std::max(most_values, jobs[lane].value_count);
   }
   std::array<std::array<uint16_t, kRecordBytes + 1>, kLanes> ends;
   for (size_t first = 0; first < most_values; first += kCodesPerLoad) {
@@ -104,7 +104,7 @@ void decode_lanes(const ValuesByRank& values, const std::array<HuffmanJob, kLane
   for (size_t lane = 0; lane < kLanes; ++lane) {
     const HuffmanJob& job = jobs[lane];
     ByteReader::require(job.value_count > 0 && divide_up(ends[lane][job.value_count], 8) ==
-                                                   size_t{job.codes_at} + job.code_bytes,
+                                                   job.codes_at + job.code_bytes,
                         "records Huffman codes have the wrong length");
   }
 }

@@ -34,10 +34,10 @@ class HuffmanEncoder {
 // The codes of one record, at offsets in a buffer that has room for a record's worth of the longest
 // codes, and a word more, after `codes_at`, and for a whole record at `values_at`.
 struct HuffmanJob {
-  uint16_t codes_at;
-  uint16_t code_bytes;
-  uint16_t values_at;
-  uint16_t value_count;
+  size_t codes_at;
+  size_t code_bytes;
+  size_t values_at;
+  size_t value_count;
 };
 
 // Throws a corruption error if the table is not one, or if a job's codes have another length.

@@ -151,7 +151,7 @@ DICTFS_AVX2 bool expand_records(std::span<const RecordSource> sources, const uin
   bool counts_agree = true;
   for (const RecordSource& source : sources) {
     counts_agree &= count_ones(source.bitmap) == source.value_count;
-    if (source.seven_bit_values) {
+    if (source.value_bits == 7) {
       expand<load_seven_bit>(source.bitmap, values + source.values_at, zero, records);
     } else {
       expand<load_bytes>(source.bitmap, values + source.values_at, zero, records);

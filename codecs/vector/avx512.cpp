@@ -77,7 +77,7 @@ DICTFS_AVX512 bool expand_records(std::span<const RecordSource> sources, const u
   constexpr uint64_t kAllBytes = UINT64_MAX;
   size_t disagreement = 0;
   for (const RecordSource& source : sources) {
-    const Unpacking& unpacking = kUnpackings[source.seven_bit_values ? 1 : 0];
+    const Unpacking& unpacking = kUnpackings[source.value_bits % 2];
     __m512i bytes = _mm512_loadu_si512(values + source.values_at);
     bytes =
         _mm512_maskz_permutexvar_epi8(kAllBytes, _mm512_load_si512(&unpacking.source_byte), bytes);

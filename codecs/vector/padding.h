@@ -11,6 +11,9 @@ namespace dictfs::codecs {
 // Room for a page and the slack that kernels need.
 using PageScratch = std::array<uint8_t, kPageBytes + kSlackBytes>;
 
+// Copies `bytes` to the start of `scratch` and clears the slack after them.
+void copy_with_slack(ByteView bytes, MutableBytes scratch);
+
 // The length of the whole records at the start of `size_bytes` bytes.
 constexpr size_t whole_record_bytes(size_t size_bytes) {
   return size_bytes - size_bytes % kRecordBytes;

@@ -99,7 +99,7 @@ bool expand_records(std::span<const RecordSource> sources, const uint8_t* values
   std::array<uint8_t, kRecordBytes> unpacked{};
   for (const RecordSource& source : sources) {
     const uint8_t* from = values + source.values_at;
-    if (source.seven_bit_values) {
+    if (source.value_bits == 7) {
       for (size_t word = 0; word * kWordBytes < source.value_count; ++word) {
         store_word(&unpacked[word * kWordBytes], spread_fields(load_word(from + 7 * word), 7));
       }
