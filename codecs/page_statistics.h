@@ -17,7 +17,7 @@ struct RecordFacts {
   uint8_t top_bit_count;
 };
 
-// One vector pass: about a tenth of the cost of a histogram.
+// One vector pass, several times cheaper than a histogram.
 struct PageSurvey {
   size_t size_bytes = 0;
   size_t zero_count = 0;
@@ -33,8 +33,8 @@ using Histogram = std::array<uint16_t, 256>;
 PageSurvey survey_page(ByteView page);
 Histogram count_bytes(ByteView page);
 
-// The order-0 entropy. `arith` comes to about 1% more on a page whose statistics are steady, and
-// to less where they drift. Huffman coding, and so `records`, gains nothing on a page near its
+// The order-0 entropy. `arith` comes to a few percent more on a page whose statistics are steady,
+// and to less where they drift. Huffman coding, and so `records`, gains nothing on a page near its
 // size.
 size_t entropy_bytes(const Histogram& histogram);
 

@@ -130,7 +130,8 @@ void decode(ByteView payload, const Dictionary* /*dictionary*/, MutableBytes pag
   alignas(kRecordBytes) std::array<PageScratch, 2> scratch;
   copy_with_slack(rest, scratch[(round_count - 1) % 2]);
   for (size_t i = round_count - 1; i > 0; --i) {
-    decode_round(rounds[i], scratch[i % 2], MutableBytes(scratch[(i - 1) % 2]).first(rounds[i].input_bytes));
+    decode_round(rounds[i], scratch[i % 2],
+                 MutableBytes(scratch[(i - 1) % 2]).first(rounds[i].input_bytes));
   }
   decode_round(rounds[0], scratch[0], page);
 }

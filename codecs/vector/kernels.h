@@ -18,10 +18,10 @@ inline constexpr size_t kSlackBytes = 2 * kRecordBytes;
 
 // Where the bytes of one record come from.
 struct RecordSource {
-  uint64_t bitmap;        // A 1 bit takes the next value; a 0 bit is a zero byte.
-  uint32_t values_at;     // An offset in the buffer that goes with the sources.
-  uint16_t value_count;    // How many 1 bits the bitmap should have.
-  uint16_t value_bits; // 7 or 8.
+  uint64_t bitmap;       // A 1 bit takes the next value; a 0 bit is a zero byte.
+  uint32_t values_at;    // An offset in the buffer that goes with the sources.
+  uint16_t value_count;  // How many 1 bits the bitmap should have.
+  uint16_t value_bits;   // 7 or 8.
 };
 
 // Every set gives the same results.

@@ -75,8 +75,11 @@ class EveryMethod : public testing::TestWithParam<const Method*> {
 TEST_P(EveryMethod, RoundTripsEveryLength) {
   size_t taken = 0;
   for (size_t length = 0; length <= kPageBytes && !HasFailure(); ++length) {
-    // The number of kinds is not a power of two, so each meets lengths of every alignment.
-    taken += expect_round_trip(sample_page(length + length / 64, length, length)) ? 1 : 0;
+    // Half of the kinds at each length, and the other half at the same length of the next record.
+    for (size_t kind = (length + length / kRecordBytes) % 2; kind < samples::kKinds.size();
+         kind += 2) {
+      taken += expect_round_trip(sample_page(kind, length, length)) ? 1 : 0;
+    }
     if (method().id == MethodId::fill) taken += expect_round_trip(Bytes(length, 'x')) ? 1 : 0;
   }
   EXPECT_GT(taken, kPageBytes / 2);
