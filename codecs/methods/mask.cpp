@@ -94,17 +94,16 @@ Round read_round(size_t input_bytes, ByteReader& in) {
 
 void decode_round(const Round& round, const PageScratch& rest, MutableBytes out) {
   const Kernels& kernels = active_kernels();
-  fill_by_records(
-      out,
-      [&](MutableBytes whole) {
-        kernels.restore_value(round.bitmap, round.value, rest.data(), whole);
-      },
-      [&](MutableBytes last) {
-        std::array<uint8_t, kWordBytes> bitmap;
-        store_word(bitmap.data(), round.last_bitmap);
-        const size_t rest_at = whole_record_bytes(out.size()) - round.removed_before_last;
-        kernels.restore_value(bitmap.data(), round.value, &rest[rest_at], last);
-      });
+  const size_t whole_bytes = whole_record_bytes(out.size());
+  kernels.restore_value(round.bitmap, round.value, rest.data(), out.first(whole_bytes));
+  if (whole_bytes == out.size()) return;
+
+  std::array<uint8_t, kWordBytes> bitmap{};
+  store_word(bitmap.data(), round.last_bitmap);
+  std::array<uint8_t, kRecordBytes> last{};
+  kernels.restore_value(bitmap.data(), round.value, &rest[whole_bytes - round.removed_before_last],
+                        last);
+  std::copy_n(last.begin(), out.size() - whole_bytes, &out[whole_bytes]);
 }
 
 void decode(ByteView payload, const Dictionary* /*dictionary*/, MutableBytes page) {

@@ -19,7 +19,9 @@ class PayloadWriter {
     ++size_;
   }
   void bytes(ByteView values) {
-    if (size_ + values.size() <= out_.size()) std::ranges::copy(values, out_.data() + size_);
+    if (size_ + values.size() <= out_.size()) {
+      std::copy_n(values.data(), values.size(), out_.data() + size_);
+    }
     size_ += values.size();
   }
   // As ByteReader::varint() reads it.

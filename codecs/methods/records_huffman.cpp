@@ -79,32 +79,27 @@ constexpr size_t kLanes = 4;
 constexpr size_t kCodesPerLoad = 4;
 
 // Lanes that finish early run on through whatever follows, and their extra values go unused.
-void decode_lanes(const ValuesByRank& values, const std::array<HuffmanJob, kLanes>& jobs,
-                  uint8_t* buffer) {
-  std::array<size_t, kLanes> bit_at{};
-  size_t most_values = 0;
-  for (size_t lane = 0; lane < kLanes; ++lane) {
-    bit_at[lane] = 8 * jobs[lane].codes_at;
-    most_values = std::max(most_values, jobs[lane].value_count);
-  }
-  std::array<std::array<uint16_t, kRecordBytes + 1>, kLanes> ends;
+void decode_lanes(const ValuesByRank& values, const std::array<HuffmanJob, kLanes>& jobs) {
+  const size_t most_values = std::ranges::max(jobs, {}, &HuffmanJob::value_count).value_count;
+  // The length in bits of each lane's first n codes.
+  std::array<std::array<uint16_t, kRecordBytes + 1>, kLanes> bits_used{};
   for (size_t first = 0; first < most_values; first += kCodesPerLoad) {
     for (size_t lane = 0; lane < kLanes; ++lane) {
-      uint64_t ahead = load_word(buffer + bit_at[lane] / 8) >> bit_at[lane] % 8;
-      uint8_t* out = buffer + jobs[lane].values_at;
+      size_t bit_at = bits_used[lane][first];
+      uint64_t ahead = load_word(jobs[lane].codes + bit_at / 8) >> bit_at % 8;
+      uint8_t* out = jobs[lane].values;
       for (size_t i = first; i < first + kCodesPerLoad; ++i) {
         const Decoded decoded = kDecoded[ahead % kDecoded.size()];
         ahead >>= decoded.code_bits;
-        bit_at[lane] += decoded.code_bits;
-        ends[lane][i + 1] = static_cast<uint16_t>(bit_at[lane]);
+        bit_at += decoded.code_bits;
+        bits_used[lane][i + 1] = static_cast<uint16_t>(bit_at);
         out[i] = values[decoded.rank];
       }
     }
   }
   for (size_t lane = 0; lane < kLanes; ++lane) {
     const HuffmanJob& job = jobs[lane];
-    ByteReader::require(job.value_count > 0 && divide_up(ends[lane][job.value_count], 8) ==
-                                                   job.codes_at + job.code_bytes,
+    ByteReader::require(divide_up(bits_used[lane][job.value_count], 8) == job.code_bytes,
                         "records Huffman codes have the wrong length");
   }
 }
@@ -164,13 +159,13 @@ void HuffmanEncoder::write_codes(ByteView values, PayloadWriter& out) const {
   out.bytes(ByteView(codes).first(whole_bytes + divide_up(held_bits, 8)));
 }
 
-void decode_huffman(ByteView table, std::span<const HuffmanJob> jobs, uint8_t* buffer) {
+void decode_huffman(ByteView table, std::span<const HuffmanJob> jobs) {
   const ValuesByRank values = read_table(table);
   for (size_t first = 0; first < jobs.size(); first += kLanes) {
     std::array<HuffmanJob, kLanes> lanes{};
     // Spare lanes repeat the last job.
     for (size_t i = 0; i < kLanes; ++i) lanes[i] = jobs[std::min(first + i, jobs.size() - 1)];
-    decode_lanes(values, lanes, buffer);
+    decode_lanes(values, lanes);
   }
 }
 

@@ -31,16 +31,15 @@ class HuffmanEncoder {
   std::array<uint16_t, 256> codes_{};
 };
 
-// The codes of one record, at offsets in a buffer that has room for a record's worth of the longest
-// codes, and a word more, after `codes_at`, and for a whole record at `values_at`.
 struct HuffmanJob {
-  size_t codes_at;
+  const uint8_t*
+      codes;  // With room to read a record's worth of the longest codes, and a word more.
   size_t code_bytes;
-  size_t values_at;
   size_t value_count;
+  uint8_t* values;  // With room for a whole record.
 };
 
 // Throws a corruption error if the table is not one, or if a job's codes have another length.
-void decode_huffman(ByteView table, std::span<const HuffmanJob> jobs, uint8_t* buffer);
+void decode_huffman(ByteView table, std::span<const HuffmanJob> jobs);
 
 }  // namespace dictfs::codecs::records

@@ -145,20 +145,24 @@ DICTFS_AVX2 void restore_value(const uint8_t* bitmap, uint8_t value, const uint8
   }
 }
 
-DICTFS_AVX2 bool expand_records(std::span<const RecordSource> sources, const uint8_t* values,
-                                uint8_t* records) {
-  const __m256i zero = _mm256_setzero_si256();
-  bool counts_agree = true;
-  for (const RecordSource& source : sources) {
-    counts_agree &= count_ones(source.bitmap) == source.value_count;
-    if (source.value_bits == 7) {
-      expand<load_seven_bit>(source.bitmap, values + source.values_at, zero, records);
+DICTFS_AVX2 std::optional<size_t> expand_records(ByteView identifiers, const BodyShape* shapes,
+                                                 const uint8_t* bodies, uint8_t* records) {
+  size_t at = 0;
+  size_t disagreement = 0;
+  for (const uint8_t identifier : identifiers) {
+    const BodyShape shape = shapes[identifier];
+    const uint64_t places = shape.bitmap_of(bodies + at);
+    const uint8_t* values = bodies + at + shape.values_at;
+    if (shape.value_bits == 7) {
+      expand<load_seven_bit>(places, values, _mm256_setzero_si256(), records);
     } else {
-      expand<load_bytes>(source.bitmap, values + source.values_at, zero, records);
+      expand<load_bytes>(places, values, _mm256_setzero_si256(), records);
     }
+    disagreement |= count_ones(places) ^ shape.value_count;
+    at += shape.body_bytes;
     records += kRecordBytes;
   }
-  return counts_agree;
+  return disagreement == 0 ? std::optional(at) : std::nullopt;
 }
 
 }  // namespace

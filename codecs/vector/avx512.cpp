@@ -71,24 +71,28 @@ constexpr Unpacking unpacking_for(unsigned width) {
 
 constexpr std::array kUnpackings = {unpacking_for(8), unpacking_for(7)};
 
-DICTFS_AVX512 bool expand_records(std::span<const RecordSource> sources, const uint8_t* values,
-                                  uint8_t* records) {
+DICTFS_AVX512 std::optional<size_t> expand_records(ByteView identifiers, const BodyShape* shapes,
+                                                   const uint8_t* bodies, uint8_t* records) {
   // GCC 12 wrongly warns of an uninitialised value in the unmasked forms.
   constexpr uint64_t kAllBytes = UINT64_MAX;
+  size_t at = 0;
   size_t disagreement = 0;
-  for (const RecordSource& source : sources) {
-    const Unpacking& unpacking = kUnpackings[source.value_bits % 2];
-    __m512i bytes = _mm512_loadu_si512(values + source.values_at);
+  for (const uint8_t identifier : identifiers) {
+    const BodyShape shape = shapes[identifier];
+    const uint64_t places = shape.bitmap_of(bodies + at);
+    const Unpacking& unpacking = kUnpackings[shape.value_bits % 2];
+    __m512i bytes = _mm512_loadu_si512(bodies + at + shape.values_at);
     bytes =
         _mm512_maskz_permutexvar_epi8(kAllBytes, _mm512_load_si512(&unpacking.source_byte), bytes);
     bytes = _mm512_maskz_multishift_epi64_epi8(kAllBytes, _mm512_load_si512(&unpacking.first_bit),
                                                bytes);
     bytes &= _mm512_load_si512(&unpacking.value_bits);
-    disagreement |= count_ones(source.bitmap) ^ source.value_count;
-    _mm512_storeu_si512(records, _mm512_maskz_expand_epi8(source.bitmap, bytes));
+    _mm512_storeu_si512(records, _mm512_maskz_expand_epi8(places, bytes));
+    disagreement |= count_ones(places) ^ shape.value_count;
+    at += shape.body_bytes;
     records += kRecordBytes;
   }
-  return disagreement == 0;
+  return disagreement == 0 ? std::optional(at) : std::nullopt;
 }
 
 }  // namespace

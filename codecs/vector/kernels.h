@@ -6,22 +6,31 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
 #include <span>
 #include <string_view>
 
 #include "base/bytes.h"
 #include "codecs/page_statistics.h"
+#include "codecs/vector/words.h"
 
 namespace dictfs::codecs {
 
 inline constexpr size_t kSlackBytes = 2 * kRecordBytes;
 
-// Where the bytes of one record come from.
-struct RecordSource {
-  uint64_t bitmap;       // A 1 bit takes the next value; a 0 bit is a zero byte.
-  uint32_t values_at;    // An offset in the buffer that goes with the sources.
-  uint16_t value_count;  // How many 1 bits the bitmap should have.
-  uint16_t value_bits;   // 7 or 8.
+// How a body turns into a record: each 1 bit of a bitmap takes the next value, and each 0 bit is a
+// zero byte. One form for all codings spares the kernels a branch that cannot be predicted.
+struct BodyShape {
+  uint64_t implied_bitmap;
+  uint64_t stored_bitmap_filter;  // All 1 bits if the body starts with its bitmap.
+  uint32_t values_at;
+  uint32_t value_count;  // How many 1 bits the bitmap should have.
+  uint32_t value_bits;   // 7 or 8.
+  uint32_t body_bytes;
+
+  uint64_t bitmap_of(const uint8_t* body) const {
+    return implied_bitmap | (load_word(body) & stored_bitmap_filter);
+  }
 };
 
 // Every set gives the same results.
@@ -41,10 +50,10 @@ struct Kernels {
   // Counts the 1 bits of whole 8-byte words.
   size_t (*count_bits)(ByteView words);
 
-  // Writes one record for each source. `values` needs slack after every `values_at`. Returns false
-  // if any bitmap disagrees with its count.
-  bool (*expand_records)(std::span<const RecordSource> sources, const uint8_t* values,
-                         uint8_t* records);
+  // Writes a record for each identifier, which is an index in `shapes`, from `bodies` (slack).
+  // Returns the length of the bodies, or nothing if any bitmap disagrees with its count.
+  std::optional<size_t> (*expand_records)(ByteView identifiers, const BodyShape* shapes,
+                                          const uint8_t* bodies, uint8_t* records);
 
   // Packs the bits that `selector` picks from each byte of whole words into `packed` (slack).
   void (*gather_bits)(ByteView words, uint8_t selector, uint8_t* packed);

@@ -8,7 +8,7 @@ namespace dictfs::codecs {
 // instruction that takes as long as the rest of decoding a sparse page.
 void copy_with_slack(ByteView bytes, MutableBytes scratch) {
   DICTFS_ASSERT(bytes.size() + kSlackBytes <= scratch.size());
-  std::fill_n(std::ranges::copy(bytes, scratch.data()).out, kSlackBytes, 0);
+  std::fill_n(std::copy_n(bytes.data(), bytes.size(), scratch.data()), kSlackBytes, 0);
 }
 
 }  // namespace dictfs::codecs

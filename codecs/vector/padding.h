@@ -33,16 +33,4 @@ class PaddedRecord {
   std::array<uint8_t, kRecordBytes + 1> bytes_;
 };
 
-// Has `write_whole` fill the whole records of `out` in place. If part of one more is left,
-// `write_last` writes all of that record elsewhere, and its start is copied.
-template <typename WriteWhole, typename WriteLast>
-void fill_by_records(MutableBytes out, WriteWhole write_whole, WriteLast write_last) {
-  const size_t whole_bytes = whole_record_bytes(out.size());
-  write_whole(out.first(whole_bytes));
-  if (whole_bytes == out.size()) return;
-  std::array<uint8_t, kRecordBytes> last{};
-  write_last(MutableBytes(last));
-  std::copy_n(last.begin(), out.size() - whole_bytes, &out[whole_bytes]);
-}
-
 }  // namespace dictfs::codecs

@@ -93,22 +93,26 @@ uint64_t spread_fields(uint64_t word, unsigned width) {
   return (word & singles) | (word >> width & singles) << 8;
 }
 
-bool expand_records(std::span<const RecordSource> sources, const uint8_t* values,
-                    uint8_t* records) {
-  bool counts_agree = true;
+std::optional<size_t> expand_records(ByteView identifiers, const BodyShape* shapes,
+                                     const uint8_t* bodies, uint8_t* records) {
   std::array<uint8_t, kRecordBytes> unpacked{};
-  for (const RecordSource& source : sources) {
-    const uint8_t* from = values + source.values_at;
-    if (source.value_bits == 7) {
-      for (size_t word = 0; word * kWordBytes < source.value_count; ++word) {
-        store_word(&unpacked[word * kWordBytes], spread_fields(load_word(from + 7 * word), 7));
+  size_t at = 0;
+  size_t disagreement = 0;
+  for (const uint8_t identifier : identifiers) {
+    const BodyShape shape = shapes[identifier];
+    const uint64_t places = shape.bitmap_of(bodies + at);
+    const uint8_t* values = bodies + at + shape.values_at;
+    if (shape.value_bits == 7) {
+      for (size_t word = 0; word * kWordBytes < shape.value_count; ++word) {
+        store_word(&unpacked[word * kWordBytes], spread_fields(load_word(values + 7 * word), 7));
       }
-      from = unpacked.data();
+      values = unpacked.data();
     }
-    counts_agree &= expand(source.bitmap, from, 0, records) == source.value_count;
+    disagreement |= expand(places, values, 0, records) ^ shape.value_count;
+    at += shape.body_bytes;
     records += kRecordBytes;
   }
-  return counts_agree;
+  return disagreement == 0 ? std::optional(at) : std::nullopt;
 }
 
 void gather_bits(ByteView words, uint8_t selector, uint8_t* packed) {
