@@ -2,26 +2,115 @@
 
 #include <algorithm>
 #include <array>
-#include <mutex>
+#include <map>
 
 #include "base/serial.h"
-#include "codecs/zstd_api.h"
+#include "codecs/learning/learner.h"
+#include "codecs/learning/sub_blocks.h"
+#include "codecs/selection/selector.h"
 
 namespace dictfs::codecs {
 
 struct WindowPlan {
-  DictionaryPtr dictionary;
+  struct Page {
+    const Menu* menu = nullptr;
+    const Candidate* sub_block = nullptr;
+  };
+
+  std::map<std::pair<PageClass, Mode>, Menu> menus;
+  Candidates sub_blocks;
+  std::vector<std::vector<Page>> groups;
 };
+
+namespace {
+
+// A sub-block dictionary is judged on a stretch of pages that ends where a group does.
+constexpr size_t kMinStretchPages = 48;
+
+struct Lot {
+  std::vector<SourcePage> pages;
+  // Those that may be learned from, and their places in the plan.
+  std::vector<SourcePage> learnable;
+  std::vector<WindowPlan::Page*> planned;
+};
+
+SourcePage page_of(const PageGroup& group, size_t index) {
+  DICTFS_ASSERT(!group.pages[index].empty() && group.pages[index].size() <= kPageBytes);
+  return {group.pages[index], group.file, group.first_page + index};
+}
+
+size_t stretch_end(std::span<const SourcePage> pages, size_t start) {
+  size_t end = std::min(start + kMinStretchPages, pages.size());
+  const size_t limit = std::min(start + 64, pages.size());
+  while (end < limit && pages[end].file == pages[end - 1].file) ++end;
+  return end;
+}
+
+}  // namespace
 
 struct Compressor::Parts {
-  CompressorOptions options;
-  std::mutex mutex;
-  std::vector<DictionaryPtr> candidates;
+  explicit Parts(const CompressorOptions& options)
+      : rules(options), pool(options.max_dictionaries) {}
+
+  Candidates usable_candidates(Mode mode) const {
+    Candidates usable = pool.all();
+    std::erase_if(usable,
+                  [&](const auto& one) { return !rules.may_use(one->dictionary->kind(), mode); });
+    return usable;
+  }
+
+  std::map<Menu*, Lot> sort_into_lots(std::span<const PageGroup> window, WindowPlan& plan) const {
+    std::map<Menu*, Lot> lots;
+    plan.groups.reserve(window.size());
+    for (const PageGroup& group : window) {
+      const Policy& policy = group.policy;
+      auto& planned = plan.groups.emplace_back(group.pages.size());
+      for (size_t i = 0; i < group.pages.size(); ++i) {
+        const SourcePage page = page_of(group, i);
+        const PageClass page_class =
+            policy.mode == Mode::off ? PageClass() : classify_page(page.bytes, policy.type);
+        const auto [entry, is_new] = plan.menus.try_emplace({page_class, policy.mode});
+        Menu& menu = entry->second;
+        if (is_new) menu = {page_class, policy.mode, rules.methods_for(page_class, policy.mode)};
+        planned[i].menu = &menu;
+        Lot& lot = lots[&menu];
+        lot.pages.push_back(page);
+        if (!policy.learn) continue;
+        lot.learnable.push_back(page);
+        lot.planned.push_back(&planned[i]);
+      }
+    }
+    return lots;
+  }
+
+  void find_dictionaries(const Lot& lot, Menu& menu, WindowPlan& plan) {
+    menu.dictionaries = shortlist(usable_candidates(menu.mode), lot.pages, menu);
+    if (rules.may_make(DictionaryKind::learned, menu.mode)) {
+      if (const CandidatePtr learned = learner.study(lot.learnable, menu)) {
+        menu.dictionaries.insert(menu.dictionaries.begin(), learned);
+        pool.add(learned);
+      }
+    }
+    SubBlockScout scout(rules, menu);
+    const std::span pages(lot.learnable);
+    for (size_t start = 0, end = 0; start < pages.size(); start = end) {
+      end = stretch_end(pages, start);
+      const CandidatePtr& found = scout.scout(pages.subspan(start, end - start));
+      if (!found) continue;
+      if (plan.sub_blocks.empty() || plan.sub_blocks.back() != found) {
+        plan.sub_blocks.push_back(found);
+        pool.add(found);
+      }
+      for (size_t i = start; i < end; ++i) lot.planned[i]->sub_block = found.get();
+    }
+  }
+
+  const Rules rules;
+  CandidatePool pool;
+  Learner learner;
 };
 
-Compressor::Compressor(CompressorOptions options) : parts_(std::make_unique<Parts>()) {
-  parts_->options = std::move(options);
-}
+Compressor::Compressor(CompressorOptions options) : parts_(std::make_unique<Parts>(options)) {}
 
 Compressor::~Compressor() = default;
 
@@ -29,87 +118,79 @@ size_t Compressor::write_window_bytes() {
   return 8 * kMiB;
 }
 
-size_t Compressor::recompress_window_bytes(Mode /*mode*/) {
-  return 32 * kMiB;
+size_t Compressor::recompress_window_bytes(Mode mode) {
+  return mode == Mode::max ? 32 * kMiB : write_window_bytes();
 }
 
 std::shared_ptr<const WindowPlan> Compressor::plan(std::span<const PageGroup> window) {
-  std::vector<ByteView> samples;
-  for (const PageGroup& group : window) {
-    if (group.policy.learn) samples.push_back(group.pages.front());
+  auto plan = std::make_shared<WindowPlan>();
+  const std::map<Menu*, Lot> lots = parts_->sort_into_lots(window, *plan);
+  for (auto& [key, menu] : plan->menus) {
+    if (menu.dictionary_method() != nullptr) parts_->find_dictionaries(lots.at(&menu), menu, *plan);
   }
-  if (auto content = train_dictionary(samples, 16 * kKiB, Mode::standard)) {
-    add_candidate(Dictionary::make(DictionaryKind::learned, DataType::unknown, *content));
-  }
-  const std::vector<DictionaryPtr> all = candidates();
-  return std::make_shared<WindowPlan>(WindowPlan{all.empty() ? nullptr : all.back()});
+  return plan;
 }
 
 EncodedGroup Compressor::encode(const WindowPlan& plan, std::span<const PageGroup> window,
                                 size_t index) {
+  const PageGroup& group = window[index];
   EncodedGroup result;
-  std::array<uint8_t, kPageBytes> payload;
-  for (const ByteView page : window[index].pages) {
-    const auto size =
-        find_method(MethodId::zstd)
-            ->encode(page, {plan.dictionary.get()}, {payload.data(), page.size() - 1});
-    const bool shrunk = size && window[index].policy.mode != Mode::off;
-    result.pages.push_back(shrunk ? EncodedPage{MethodId::zstd, plan.dictionary, *size}
-                                  : EncodedPage{MethodId::raw, nullptr, page.size()});
-    ByteWriter(result.payloads).bytes(shrunk ? ByteView(payload.data(), *size) : page);
+  result.pages.reserve(group.pages.size());
+  result.payloads.reserve(group.pages.size() * kPageBytes);
+  Selector selector(parts_->rules);
+  const Candidate* last_used = nullptr;
+  for (size_t i = 0; i < group.pages.size(); ++i) {
+    const WindowPlan::Page& planned = plan.groups[index][i];
+    const auto [choice, payload] =
+        selector.select(page_of(group, i), *planned.menu, planned.sub_block);
+    ByteWriter(result.payloads).bytes(payload);
+    result.pages.push_back({choice.method->id, nullptr, payload.size()});
+    if (choice.candidate == nullptr) continue;
+    result.pages.back().dictionary = choice.candidate->dictionary;
+    if (choice.candidate != last_used) parts_->pool.touch(choice.candidate);
+    last_used = choice.candidate;
   }
   return result;
 }
 
-std::vector<Trial> Compressor::explain(ByteView page, const Policy& /*policy*/) {
+std::vector<Trial> Compressor::explain(ByteView page, const Policy& policy, uint64_t page_index) {
   std::vector<Trial> trials;
-  Bytes payload(page.size());
-  for (const Method* method : all_methods()) {
-    trials.push_back({method->id, nullptr, method->encode(page, {}, payload)});
+  if (page.empty()) return trials;
+  const Candidates usable = parts_->usable_candidates(policy.mode);
+  std::array<uint8_t, kPageBytes> payload;
+  for (const Method* method : parts_->rules.permitted_methods()) {
+    const auto attempt = [&](const DictionaryPtr& dictionary) {
+      const EncodeSettings settings = {
+          dictionary.get(), level_for(method, effort_of(policy.mode).final_level), page_index};
+      trials.push_back({method->id, dictionary,
+                        method->encode(page, settings, {payload.data(), page.size() - 1})});
+    };
+    attempt(nullptr);
+    if (!method->takes_dictionary) continue;
+    for (const CandidatePtr& candidate : usable) attempt(candidate->dictionary);
   }
   return trials;
 }
 
 void Compressor::add_candidate(DictionaryPtr dictionary) {
-  const std::lock_guard lock(parts_->mutex);
-  auto& all = parts_->candidates;
-  all.push_back(std::move(dictionary));
-  if (all.size() > parts_->options.max_dictionaries) all.erase(all.begin());
+  parts_->pool.add(std::make_shared<const Candidate>(std::move(dictionary)));
 }
 
 void Compressor::remove_candidate(DictionaryId id) {
-  const std::lock_guard lock(parts_->mutex);
-  std::erase_if(parts_->candidates, [&](const DictionaryPtr& one) { return one->id() == id; });
+  parts_->pool.remove(id);
 }
 
 std::vector<DictionaryPtr> Compressor::candidates() const {
-  const std::lock_guard lock(parts_->mutex);
-  return parts_->candidates;
+  std::vector<DictionaryPtr> dictionaries;
+  for (const CandidatePtr& candidate : parts_->pool.all()) {
+    dictionaries.push_back(candidate->dictionary);
+  }
+  return dictionaries;
 }
 
 void Compressor::forget_samples() {
-  remove_candidate(DictionaryId::none);
-}
-
-std::vector<DictionaryPtr> make_built_in_dictionaries() {
-  return {};
-}
-
-std::optional<Bytes> train_dictionary(std::span<const ByteView> samples, size_t capacity_bytes,
-                                      Mode /*mode*/) {
-  Bytes joined;
-  std::vector<size_t> sizes;
-  for (const ByteView sample : samples) {
-    ByteWriter(joined).bytes(sample);
-    sizes.push_back(sample.size());
-  }
-  if (samples.size() < 16) return std::nullopt;
-  Bytes content(capacity_bytes);
-  const size_t size = ZDICT_trainFromBuffer(content.data(), content.size(), joined.data(),
-                                            sizes.data(), sizes.size());
-  if (zstd_failed(size)) return std::nullopt;
-  content.resize(size);
-  return content;
+  parts_->learner.forget_samples();
+  parts_->pool.remove_unnumbered_dynamic();
 }
 
 }  // namespace dictfs::codecs

@@ -72,7 +72,7 @@ class Compressor {
   // Encodes window[index]. Groups of one window may be encoded in parallel, in any order.
   EncodedGroup encode(const WindowPlan& plan, std::span<const PageGroup> window, size_t index);
   // Tries every allowed method and dictionary on the whole page, and changes nothing.
-  std::vector<Trial> explain(ByteView page, const Policy& policy);
+  std::vector<Trial> explain(ByteView page, const Policy& policy, uint64_t page_index = 0);
 
   // Makes a static or stored dictionary the most recently used candidate. A new compressor has
   // none, not even the built-in ones.

@@ -5,7 +5,7 @@
 namespace dictfs::codecs {
 
 EncoderCache& EncoderCache::shared() {
-  constexpr size_t kBudgetBytes = 40 * kMiB;
+  constexpr size_t kBudgetBytes = 56 * kMiB;
   // Never destroyed: a dictionary with static lifetime calls forget() after main() has returned.
   static auto* const cache = new EncoderCache(kBudgetBytes);
   return *cache;

@@ -4,6 +4,18 @@ codecs_sources = files(
   'encoder_cache.cpp',
   'method_table.cpp',
   'policy.cpp',
+  'x86_filter.cpp',
+  'learning/learner.cpp',
+  'learning/reservoir.cpp',
+  'learning/segment_picker.cpp',
+  'learning/sub_blocks.cpp',
+  'learning/trainer.cpp',
+  'selection/candidate_pool.cpp',
+  'selection/lot.cpp',
+  'selection/page_class.cpp',
+  'selection/rules.cpp',
+  'selection/selector.cpp',
+  'selection/sketch.cpp',
 )
 method_sources = files(
   'methods/arith.cpp',
@@ -20,6 +32,7 @@ method_sources = files(
   'methods/records_huffman.cpp',
   'methods/rle.cpp',
   'methods/zstd.cpp',
+  'methods/zstd_x86.cpp',
   'page_statistics.cpp',
   'vector/avx2.cpp',
   'vector/avx512.cpp',
@@ -27,7 +40,19 @@ method_sources = files(
   'vector/padding.cpp',
   'vector/portable.cpp',
 )
+built_in_dictionaries = custom_target('built_in_dictionaries',
+  input: files(
+    'built_in/database.txt',
+    'built_in/executable.txt',
+    'built_in/json.txt',
+    'built_in/log.txt',
+    'built_in/markup.txt',
+    'built_in/source.txt',
+    'built_in/text.txt',
+  ),
+  output: 'built_in_dictionaries.cpp',
+  command: [find_program('built_in/generate.py'), '@OUTPUT@', '@INPUT@'])
 
-codecs_lib = static_library('dictfs_codecs', codecs_sources, method_sources,
+codecs_lib = static_library('dictfs_codecs', codecs_sources, method_sources, built_in_dictionaries,
   dependencies: [base_dep, lz4_dep, zstd_dep])
 codecs_dep = declare_dependency(link_with: codecs_lib, dependencies: [base_dep])

@@ -32,6 +32,8 @@ struct EncodeSettings {
   const Dictionary* dictionary = nullptr;
   // How hard to search, on the method's own scale; 0 is its default. Decoding never needs it.
   int level = 0;
+  // The page's index in its file. Only a hint: a method that uses it stores it in the payload.
+  uint64_t page_index = 0;
 };
 
 // Both functions are thread-safe, take pages of 0 to kPageBytes bytes, and touch no memory outside

@@ -10,7 +10,7 @@ namespace {
 // In order of id.
 constexpr std::array kMethods = {
     &kRawMethod,   &kFillMethod, &kLz4Method, &kZstdMethod,     &kRleMethod,     &kArithMethod,
-    &kLzrunMethod, &kMaskMethod, &kLzwMethod, &kBitsplitMethod, &kRecordsMethod,
+    &kLzrunMethod, &kMaskMethod, &kLzwMethod, &kBitsplitMethod, &kRecordsMethod, &kZstdX86Method,
 };
 
 template <typename Key>

@@ -32,20 +32,24 @@ EncoderCache::Tables load_history(const Dictionary* dictionary) {
   return {stream, sizeof(LZ4_stream_t)};
 }
 
-int compress(std::string_view page, const Dictionary* dictionary, char* out, int capacity) {
+int compress(std::string_view page, const EncodeSettings& settings, char* out, int capacity) {
+  const Dictionary* dictionary = settings.dictionary;
+  // Each level below 0 takes longer strides through bytes that do not match.
+  const int acceleration = 1 - std::min(settings.level, 0);
   if (dictionary == nullptr) {
-    return LZ4_compress_default(page.data(), out, length_of(page), capacity);
+    return LZ4_compress_fast(page.data(), out, length_of(page), capacity, acceleration);
   }
   const auto loaded = EncoderCache::shared().get({dictionary, MethodId::lz4, 0},
                                                  [&] { return load_history(dictionary); });
   LZ4_stream_t stream = *static_cast<const LZ4_stream_t*>(loaded.get());
-  return LZ4_compress_fast_continue(&stream, page.data(), out, length_of(page), capacity, 1);
+  return LZ4_compress_fast_continue(&stream, page.data(), out, length_of(page), capacity,
+                                    acceleration);
 }
 
 std::optional<size_t> encode(ByteView page, const EncodeSettings& settings, MutableBytes payload) {
   if (page.empty() || payload.empty()) return std::nullopt;
-  const int size = compress(as_text(page), settings.dictionary,
-                            reinterpret_cast<char*>(payload.data()), length_of(payload));
+  const int size = compress(as_text(page), settings, reinterpret_cast<char*>(payload.data()),
+                            length_of(payload));
   if (size <= 0) return std::nullopt;
   return size;
 }

@@ -16,5 +16,6 @@ extern const Method kMaskMethod;
 extern const Method kLzwMethod;
 extern const Method kBitsplitMethod;
 extern const Method kRecordsMethod;
+extern const Method kZstdX86Method;
 
 }  // namespace dictfs::codecs

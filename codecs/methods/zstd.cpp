@@ -23,12 +23,23 @@ uint64_t block_header(size_t content_bytes) {
   return content_bytes << 3 | 0b101;
 }
 
+ZSTD_compressionParameters parameters_for(int level, size_t dictionary_bytes) {
+  ZSTD_compressionParameters parameters = ZSTD_getCParams(level, kPageBytes, dictionary_bytes);
+  // With a larger window the high levels split a page into several blocks. The whole dictionary
+  // stays in reach regardless.
+  parameters.windowLog = std::min(parameters.windowLog, 16U);
+  // These hold the tables of any dictionary to 9 MiB.
+  parameters.hashLog = std::min(parameters.hashLog, 18U);
+  parameters.chainLog = std::min(parameters.chainLog, 21U);
+  return parameters;
+}
+
 EncoderCache::Tables build_tables(const Dictionary& dictionary, int level) {
   const ByteView content = dictionary.content();
   const std::shared_ptr<ZSTD_CDict> tables = own(ZSTD_createCDict_advanced(
       content.data(), content.size(), ZSTD_dlm_byRef,
       dictionary.has_entropy_tables() ? ZSTD_dct_fullDict : ZSTD_dct_rawContent,
-      ZSTD_getCParams(level, kPageBytes, content.size()), ZSTD_defaultCMem));
+      parameters_for(level, content.size()), ZSTD_defaultCMem));
   return {tables, ZSTD_sizeof_CDict(tables.get())};
 }
 

@@ -1,0 +1,139 @@
+#include "codecs/learning/learner.h"
+
+#include <algorithm>
+
+#include "codecs/learning/trainer.h"
+
+namespace dictfs::codecs {
+namespace {
+
+// Less than this repays no dictionary.
+constexpr size_t kMinLessonBytes = 96 * kKiB;
+// A lot of this size is learned from without the reservoir.
+constexpr size_t kLargeLotBytes = Reservoir::kMaxBytes;
+// The longest waits between attempts, after a success and after a failure.
+constexpr size_t kMaxPatienceBytes = 16 * kMiB;
+constexpr size_t kMaxBackOffBytes = 32 * kMiB;
+// The data has changed when the dictionaries hold this much less of it than they did.
+constexpr float kDriftedCoverage = 0.85F;
+// Held-out pages show neither what the pages that lent the segments save, nor what later windows
+// do.
+constexpr double kUnseenSavingFactor = 1.5;
+constexpr size_t kMinSurveyPages = 32;
+
+float mean_coverage(std::span<const SourcePage> pages, const Candidates& candidates) {
+  const std::vector<SourcePage> surveyed = spread(pages, 2 * kMinSurveyPages);
+  float sum = 0;
+  for (const SourcePage& page : surveyed) {
+    sum += best_match(candidates, Probes(page.bytes, 64)).coverage;
+  }
+  return sum / static_cast<float>(surveyed.size());
+}
+
+// Each limit keeps a dictionary and a page within a size class of zstd's search tables.
+size_t capacity_for(size_t served_bytes, size_t sample_bytes, const Menu& menu) {
+  size_t limit = menu.mode == Mode::max ? 1016 * kKiB : 112 * kKiB;
+  if (menu.dictionary_method()->id == MethodId::lz4) limit = 32 * kKiB;
+  const size_t share = served_bytes / (menu.mode == Mode::max ? 16 : 32);
+  return std::clamp(std::min(share, sample_bytes / 8), 4 * kKiB, limit);
+}
+
+struct Split {
+  std::vector<SourcePage> training;
+  std::vector<SourcePage> held_out;
+};
+
+Split hold_out(std::span<const SourcePage> pages, Mode mode) {
+  const size_t wanted = mode == Mode::max ? 128 : 24;
+  const size_t step = std::max<size_t>(pages.size() / wanted, 6);
+  Split split;
+  for (size_t i = 0; i < pages.size(); ++i) {
+    (i % step == step / 2 ? split.held_out : split.training).push_back(pages[i]);
+  }
+  return split;
+}
+
+// Bytes saved for each byte of pages, given that the selector can keep to the old choice.
+double saving_rate(const Candidate& newcomer, std::span<const SourcePage> pages, const Menu& menu) {
+  size_t saved_bytes = 0;
+  for (const SourcePage& page : pages) {
+    const Match present = best_match(menu.dictionaries, Probes(page.bytes));
+    size_t before = menu.trial_bytes(page, present.candidate);
+    if (present.candidate != nullptr && present.coverage < kConvincingCoverage) {
+      before = std::min(before, menu.trial_bytes(page, nullptr));
+    }
+    saved_bytes += before - std::min(before, menu.trial_bytes(page, &newcomer));
+  }
+  return static_cast<double>(saved_bytes) / static_cast<double>(total_bytes(pages));
+}
+
+CandidatePtr learn(const Split& split, size_t served_bytes, const Menu& menu) {
+  if (split.held_out.empty()) return nullptr;
+  std::optional<Bytes> content = train(
+      split.training, {capacity_for(served_bytes, total_bytes(split.training), menu), menu.mode,
+                       served_bytes, menu.dictionary_method()->id == MethodId::zstd_x86});
+  if (!content) return nullptr;
+  auto candidate = std::make_shared<const Candidate>(
+      Dictionary::make(DictionaryKind::learned, menu.page_class.type, std::move(*content)));
+  const double saved_bytes = saving_rate(*candidate, split.held_out, menu) *
+                             static_cast<double>(served_bytes) * kUnseenSavingFactor;
+  const size_t cost = storage_cost(candidate->dictionary->pack(menu.mode).size());
+  return saved_bytes > static_cast<double>(cost) ? candidate : nullptr;
+}
+
+}  // namespace
+
+CandidatePtr Learner::study(std::span<const SourcePage> pages, const Menu& menu) {
+  if (pages.empty() || menu.page_class.type == DataType::compressed) return nullptr;
+  const bool is_surveyed = pages.size() >= kMinSurveyPages;
+  const std::optional<Lesson> lesson =
+      note(pages, menu, is_surveyed ? mean_coverage(pages, menu.dictionaries) : 1);
+  if (!lesson) return nullptr;
+
+  const std::vector<SourcePage> earlier = lesson->earlier.pages();
+  const Split split = hold_out(earlier.empty() ? pages : earlier, menu.mode);
+  CandidatePtr learned = learn(split, lesson->served_bytes, menu);
+
+  Candidates now = menu.dictionaries;
+  if (learned) now.push_back(learned);
+  const float coverage = mean_coverage(earlier.empty() ? pages : earlier, now);
+  const std::lock_guard lock(mutex_);
+  Stream& stream = streams_[menu.page_class];
+  stream.usual_coverage = coverage;
+  if (!learned) stream.patience_bytes = std::min(2 * stream.patience_bytes, kMaxBackOffBytes);
+  return learned;
+}
+
+std::optional<Learner::Lesson> Learner::note(std::span<const SourcePage> pages, const Menu& menu,
+                                             float coverage) {
+  const size_t lot_bytes = total_bytes(pages);
+  const bool is_large = lot_bytes >= kLargeLotBytes;
+  const std::lock_guard lock(mutex_);
+  Stream& stream = streams_[menu.page_class];
+  size_t new_bytes = is_large ? lot_bytes : 0;
+  if (!is_large) {
+    for (const SourcePage& page : pages) new_bytes += stream.reservoir.add(page);
+  }
+  stream.waiting_bytes += new_bytes;
+
+  const bool has_drifted =
+      coverage < kDriftedCoverage * stream.usual_coverage && stream.waiting_bytes >= kLargeLotBytes;
+  const bool is_due = stream.waiting_bytes >= std::max(stream.patience_bytes, kMinLessonBytes);
+  if (!is_due && !has_drifted && !(is_large && menu.mode == Mode::max)) return std::nullopt;
+
+  // What has been arriving for a while is expected to go on for as long again, but a few samples
+  // cannot vouch for much.
+  Lesson lesson{is_large ? Reservoir() : stream.reservoir, stream.waiting_bytes};
+  const size_t sample_bytes = is_large ? lot_bytes : stream.reservoir.held_bytes();
+  lesson.served_bytes = std::min<size_t>(lesson.served_bytes, (is_large ? 2 : 8) * sample_bytes);
+  stream.patience_bytes = std::min(2 * stream.waiting_bytes, kMaxPatienceBytes);
+  stream.waiting_bytes = 0;
+  return lesson;
+}
+
+void Learner::forget_samples() {
+  const std::lock_guard lock(mutex_);
+  streams_.clear();
+}
+
+}  // namespace dictfs::codecs

@@ -1,0 +1,41 @@
+// Decides when to train a dictionary, and whether the result is worth storing.
+#pragma once
+
+#include <map>
+#include <mutex>
+#include <optional>
+#include <span>
+
+#include "codecs/learning/reservoir.h"
+#include "codecs/selection/lot.h"
+
+namespace dictfs::codecs {
+
+// Thread-safe; holds no lock while it trains. Its state is per class of page, not per file.
+class Learner {
+ public:
+  // `pages` are those of a lot that may be learned from, and `menu` is what they would get now.
+  // Returns a dictionary that should save more than it costs to store, or null.
+  CandidatePtr study(std::span<const SourcePage> pages, const Menu& menu);
+  void forget_samples();
+
+ private:
+  struct Stream {
+    Reservoir reservoir;
+    size_t waiting_bytes = 0;   // Since the last attempt.
+    size_t patience_bytes = 0;  // How many to wait for while coverage holds up.
+    float usual_coverage = 0;   // Just after the last attempt.
+  };
+
+  struct Lesson {
+    Reservoir earlier;  // Empty if the lot is large enough by itself.
+    size_t served_bytes = 0;
+  };
+
+  std::optional<Lesson> note(std::span<const SourcePage> pages, const Menu& menu, float coverage);
+
+  std::mutex mutex_;
+  std::map<PageClass, Stream> streams_;  // Guarded by mutex_.
+};
+
+}  // namespace dictfs::codecs

@@ -1,0 +1,202 @@
+#include "codecs/selection/selector.h"
+
+#include <algorithm>
+#include <cmath>
+
+#include "codecs/methods/methods.h"
+#include "codecs/page_statistics.h"
+
+namespace dictfs::codecs {
+namespace {
+
+// What a store spends beyond the payload.
+constexpr size_t kDictionaryIdBytes = 1;
+constexpr size_t kChangeOfChoiceBytes = 3;
+
+// How much of its score a dictionary carries to the next page.
+constexpr float kScoreMemory = 0.4F;
+// A winner is challenged when its payload changes by this share of the page.
+constexpr float kDrift = 0.15F;
+
+// Page statistics tell whether these can win, so they need no trial.
+bool is_sized_by_statistics(const Method* method) {
+  return method->id == MethodId::mask || method->id == MethodId::rle ||
+         method->id == MethodId::records || method->id == MethodId::arith;
+}
+
+}  // namespace
+
+void Selector::Contest::start(ByteView bytes, uint64_t page_index, size_t limit_bytes,
+                              Choice favourite) {
+  bytes_ = bytes;
+  page_index_ = page_index;
+  limit_bytes_ = limit_bytes;
+  favourite_ = favourite;
+  best_ = {{}, bytes};
+}
+
+void Selector::Contest::enter(Choice choice, int level) {
+  auto& buffer = buffers_[best_.payload.data() == buffers_[0].data() ? 1 : 0];
+  const auto size = choice.method->encode(
+      bytes_, {dictionary_of(choice.candidate), level_for(choice.method, level), page_index_},
+      {buffer.data(), limit_bytes_});
+  if (!size) return;
+  const size_t cost = *size + (choice.candidate != nullptr ? kDictionaryIdBytes : 0) +
+                      (choice == favourite_ ? 0 : kChangeOfChoiceBytes);
+  if (best_.choice.method != nullptr &&
+      (cost > best_cost_ ||
+       (cost == best_cost_ && !decodes_faster(choice.method, best_.choice.method)))) {
+    return;
+  }
+  best_ = {choice, {buffer.data(), *size}};
+  best_cost_ = cost;
+  limit_bytes_ = std::min(limit_bytes_, cost);
+}
+
+Selection Selector::select(const SourcePage& page, const Menu& menu, const Candidate* extra) {
+  const Effort& effort = effort_of(menu.mode);
+  contest_.start(page.bytes, page.index, rules_.payload_limit(page.bytes.size()), previous_);
+  if (!menu.methods.empty() && menu.methods.front() == &kFillMethod) {
+    contest_.enter({&kFillMethod}, 0);
+  }
+  if (contest_.best().choice.method == nullptr) {
+    rank_dictionaries(page.bytes, menu, extra);
+    if (!is_incompressible(page.bytes, menu)) {
+      list_choices(menu);
+      if (choices_.size() > 1 && page.bytes.size() > 2 * effort.sample_bytes) {
+        enter_by_sample(page, effort);
+      } else {
+        enter_all(effort);
+      }
+      enter_by_statistics(page.bytes, menu);
+    }
+  }
+  Selection selection = contest_.best();
+  if (selection.choice.method == nullptr) selection.choice.method = &kRawMethod;
+  previous_ = selection.choice;
+  return selection;
+}
+
+void Selector::rank_dictionaries(ByteView page, const Menu& menu, const Candidate* extra) {
+  const auto is_ranked = [&](const Candidate* candidate) {
+    return std::ranges::find(ranks_, candidate, &Rank::candidate) != ranks_.end();
+  };
+  if (&menu != menu_) {
+    menu_ = &menu;
+    ranks_.clear();
+    unranked_left_ = 0;
+    for (const CandidatePtr& candidate : menu.dictionaries) ranks_.push_back({candidate.get()});
+  }
+  if (extra != nullptr && !is_ranked(extra)) {
+    ranks_.insert(ranks_.begin(), {extra});
+    unranked_left_ = 0;
+  }
+  if (ranks_.empty()) return;
+  if (unranked_left_ > 0) {
+    --unranked_left_;
+    return;
+  }
+  const Probes probes(page);
+  for (Rank& rank : ranks_) {
+    rank.coverage = rank.candidate->sketch.coverage(probes);
+    rank.score = rank.score * kScoreMemory + rank.coverage;
+  }
+  // An insertion sort: stable, free of allocation, and the order seldom changes.
+  for (auto next = ranks_.begin(); next != ranks_.end(); ++next) {
+    const auto place =
+        std::ranges::upper_bound(ranks_.begin(), next, next->score, std::greater(), &Rank::score);
+    std::rotate(place, next, next + 1);
+  }
+  const float lead = ranks_[0].coverage - (ranks_.size() > 1 ? ranks_[1].coverage : 0);
+  if (lead >= kConvincingCoverage && menu.page_class.type != DataType::compressed) {
+    unranked_left_ = effort_of(menu.mode).reuse_pages / 4;
+  }
+}
+
+// Even byte frequencies rule out entropy coding. That leaves matches: in a dictionary, or in the
+// page itself, where LZ4 finds out quickest.
+bool Selector::is_incompressible(ByteView page, const Menu& menu) const {
+  if (menu.page_class.type != DataType::compressed || rules_.methods_are_forced() ||
+      rules_.min_saving_percent() == 0) {
+    return false;
+  }
+  if (!ranks_.empty() && ranks_.front().coverage >= kConvincingCoverage) return false;
+  std::array<uint8_t, kPageBytes> payload;
+  return !kLz4Method.encode(page, {}, {payload.data(), page.size() - 1});
+}
+
+void Selector::list_choices(const Menu& menu) {
+  choices_.clear();
+  const size_t tried = std::min(ranks_.size(), effort_of(menu.mode).tried_on_page);
+  const bool try_without =
+      tried == 0 || menu.mode == Mode::max || ranks_.front().coverage < kConvincingCoverage;
+  for (const Method* method : menu.methods) {
+    if (method == &kFillMethod || is_sized_by_statistics(method)) continue;
+    if (try_without || !method->takes_dictionary) choices_.push_back({method});
+    for (size_t i = 0; method->takes_dictionary && i < tried; ++i) {
+      choices_.push_back({method, ranks_[i].candidate});
+    }
+  }
+}
+
+void Selector::enter_by_sample(const SourcePage& page, const Effort& effort) {
+  const auto ratio = [&] {
+    return static_cast<float>(contest_.best().payload.size()) /
+           static_cast<float>(page.bytes.size());
+  };
+  Choice entered;
+  if (reuses_left_ > 0 && std::ranges::find(choices_, winner_) != choices_.end()) {
+    --reuses_left_;
+    entered = winner_;
+    contest_.enter(entered, effort.final_level);
+    if (std::abs(ratio() - winner_ratio_) < kDrift) return;
+  }
+  const ByteView sample =
+      page.bytes.subspan((page.bytes.size() - effort.sample_bytes) / 2, effort.sample_bytes);
+  Contest trial;
+  trial.start(sample, page.index, sample.size() - 1, {});
+  for (const Choice choice : choices_) trial.enter(choice, effort.trial_level);
+  // The page's statistics promised a saving, so a sample that shows none is just too short.
+  const auto strongest = std::ranges::find_if(choices_, is_zstd, &Choice::method);
+  winner_ = trial.best().choice;
+  if (winner_.method == nullptr) winner_ = strongest != choices_.end() ? *strongest : choices_[0];
+  if (winner_ != entered) contest_.enter(winner_, effort.final_level);
+  winner_ratio_ = ratio();
+  reuses_left_ = effort.reuse_pages;
+}
+
+// zstd goes first: it is the usual winner, and its result lets the others give up early.
+void Selector::enter_all(const Effort& effort) {
+  for (const Choice choice : choices_) {
+    if (is_zstd(choice.method)) contest_.enter(choice, effort.trial_level);
+  }
+  if (effort.final_level != effort.trial_level) {
+    const auto first = std::ranges::find_if(choices_, is_zstd, &Choice::method);
+    const Choice leader = contest_.best().choice;
+    if (first != choices_.end()) {
+      contest_.enter(leader.method != nullptr ? leader : *first, effort.final_level);
+    }
+  }
+  for (const Choice choice : choices_) {
+    if (!is_zstd(choice.method)) contest_.enter(choice, effort.final_level);
+  }
+}
+
+void Selector::enter_by_statistics(ByteView page, const Menu& menu) {
+  if (std::ranges::none_of(menu.methods, is_sized_by_statistics)) return;
+  const PageSurvey survey = survey_page(page);
+  const Histogram histogram = count_bytes(page);
+  for (const Method* method : menu.methods) {
+    size_t least_bytes = SIZE_MAX;
+    if (method->id == MethodId::mask) least_bytes = mask_payload_bytes(histogram);
+    if (method->id == MethodId::rle) least_bytes = rle_lower_bound_bytes(survey);
+    if (method->id == MethodId::records) {
+      least_bytes = records_payload_bytes(page, survey, histogram);
+    }
+    // An adaptive coder beats the page's entropy where the statistics drift.
+    if (method->id == MethodId::arith) least_bytes = entropy_bytes(histogram) * 9 / 10;
+    if (least_bytes <= contest_.limit_bytes()) contest_.enter({method}, 0);
+  }
+}
+
+}  // namespace dictfs::codecs
