@@ -1,7 +1,7 @@
 project('dictfs', 'cpp',
   version: '1.0.0',
   meson_version: '>= 1.0',
-  default_options: ['cpp_std=c++20', 'buildtype=release', 'warning_level=2', 'werror=true'])
+  default_options: ['cpp_std=c++20', 'optimization=2', 'debug=false', 'warning_level=2', 'werror=true'])
 
 cpp = meson.get_compiler('cpp')
 add_project_arguments(
@@ -12,7 +12,7 @@ add_project_arguments(
   language: 'cpp')
 # GCC 12 reports overlaps and overflows that do not exist in inlined std::string and std::vector code.
 if cpp.get_id() == 'gcc' and cpp.version().version_compare('< 13')
-  add_project_arguments('-Wno-restrict', '-Wno-stringop-overflow', language: 'cpp')
+  add_project_arguments('-Wno-array-bounds', '-Wno-restrict', '-Wno-stringop-overflow', language: 'cpp')
 endif
 
 root_include = include_directories('.')

@@ -1,0 +1,125 @@
+#include "fs/browser.h"
+
+#include <fmt/core.h>
+
+#include <cerrno>
+
+#include "base/text.h"
+
+namespace dictfs::fs {
+namespace {
+
+using store::Key;
+using store::KeyRange;
+using store::MetadataReader;
+using store::Row;
+using store::SnapshotId;
+using store::SnapshotInfo;
+using store::Table;
+using store::TreeView;
+
+store::Inode snapshots_folder(MetadataReader& reader) {
+  const store::Inode root = TreeView(reader).inode(InodeId::root);
+  store::Inode folder{.mode = S_IFDIR | 0755, .uid = root.uid, .gid = root.gid, .links = 2};
+  folder.touch(root.accessed);
+  scan(reader, KeyRange::prefix(Table::snapshots), [&](const Row& row) {
+    ++folder.size;
+    ++folder.links;
+    folder.touch(SnapshotInfo::decode(row.value).created);
+    return true;
+  });
+  folder.accessed = folder.modified;
+  return folder;
+}
+
+FileId parent_of(const Status& directory) {
+  if (directory.id == kSnapshotsFolder) return kRoot;
+  if (directory.id.inode == InodeId::root && !directory.id.is_live()) return kSnapshotsFolder;
+  return {directory.inode.parent, directory.id.snapshot};
+}
+
+std::optional<FileId> find_child(MetadataReader& reader, FileId directory, std::string_view name) {
+  if (directory == kRoot && name == kSnapshotsName) return kSnapshotsFolder;
+  std::optional<FileId> child;
+  if (directory == kSnapshotsFolder) {
+    scan(reader, KeyRange::prefix(Table::snapshots), [&](const Row& row) {
+      if (SnapshotInfo::decode(row.value).name == name) {
+        child = {InodeId::root, SnapshotId{row.key.parts[0]}};
+      }
+      return !child;
+    });
+  } else if (const auto entry = TreeView(reader, directory.snapshot).find_entry(directory.inode, name)) {
+    child = {entry->inode, directory.snapshot};
+  }
+  return child;
+}
+
+}  // namespace
+
+void require_short_name(std::string_view name) {
+  if (name.size() > store::kMaxNameBytes) throw Error::refused(ENAMETOOLONG);
+}
+
+Status Browser::status_in(MetadataReader& reader, FileId file) {
+  if (file == kSnapshotsFolder) return {file, snapshots_folder(reader)};
+  return {file, TreeView(reader, file.snapshot).inode(file.inode),
+          file.is_live() ? store_.buffer().page_count(file.inode) * kPageBytes : 0};
+}
+
+Status Browser::status(FileId file) {
+  MetadataReader reader(store_.metadata());
+  return status_in(reader, file);
+}
+
+std::optional<Status> Browser::look_up(FileId directory, std::string_view name) {
+  require_short_name(name);
+  MetadataReader reader(store_.metadata());
+  if (name == ".") return status_in(reader, directory);
+  if (name == "..") return status_in(reader, parent_of(status_in(reader, directory)));
+  const auto child = find_child(reader, directory, name);
+  return child ? std::optional(status_in(reader, *child)) : std::nullopt;
+}
+
+Status Browser::resolve(std::string_view path) {
+  Status current = status(kRoot);
+  for (const std::string_view name : split(path, '/')) {
+    if (!current.inode.is_directory()) {
+      throw Error::refused(ENOTDIR, fmt::format("\"{}\" leads through something that is not a folder", path));
+    }
+    auto child = look_up(current.id, name);
+    if (!child) throw Error::refused(ENOENT, fmt::format("there is no \"{}\" in the store", path));
+    current = std::move(*child);
+  }
+  return current;
+}
+
+void Browser::list(FileId directory, uint64_t cookie, bool with_status,
+                   const std::function<bool(const Item&)>& visit) {
+  MetadataReader reader(store_.metadata());
+  if (cookie < 1 && !visit({".", directory, S_IFDIR, 1})) return;
+  if (cookie < kAfterDots &&
+      !visit({"..", parent_of(status_in(reader, directory)), S_IFDIR, kAfterDots})) {
+    return;
+  }
+  cookie = std::max(cookie, kAfterDots);
+  const auto offer = [&](Item item) {
+    if (with_status) item.status = status_in(reader, item.id);
+    return visit(item);
+  };
+  if (directory == kSnapshotsFolder) {
+    const Key first(Table::snapshots, cookie - kAfterDots + 1);
+    scan(reader, KeyRange::prefix(Table::snapshots).from(first), [&](const Row& row) {
+      const uint64_t id = row.key.parts[0];
+      return offer({SnapshotInfo::decode(row.value).name, {InodeId::root, SnapshotId{id}}, S_IFDIR, id + kAfterDots});
+    });
+    return;
+  }
+  TreeView tree(reader, directory.snapshot);
+  const Key first(Table::entries, directory.inode, cookie + 1);
+  scan(tree, KeyRange::prefix(Table::entries, directory.inode).from(first), [&](const Row& row) {
+    const auto entry = store::Entry::decode(row.value);
+    return offer({entry.name, {entry.inode, directory.snapshot}, entry.type, row.key.parts[1]});
+  });
+}
+
+}  // namespace dictfs::fs

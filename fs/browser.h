@@ -1,0 +1,45 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "fs/node.h"
+#include "store/store.h"
+
+namespace dictfs::fs {
+
+// Reads names and statuses, in the live tree and in snapshots. Thread-safe.
+class Browser {
+ public:
+  explicit Browser(store::Store& store) : store_(store) {}
+
+  Status status(FileId file);
+  std::optional<Status> look_up(FileId directory, std::string_view name);
+  // Follows a path from the root, with or without a leading slash, and no symbolic link in it.
+  // Throws ENOENT or ENOTDIR.
+  Status resolve(std::string_view path);
+
+  struct Item {
+    std::string_view name;
+    FileId id;
+    uint32_t type = 0;    // S_IFMT bits.
+    uint64_t cookie = 0;  // Continues the listing after this item, whatever has changed meanwhile.
+    std::optional<Status> status;  // If asked for; never for "." and "..".
+  };
+  // Visits the items after `cookie` (0 for all, kAfterDots to leave out "." and "..") until `visit`
+  // returns false. It runs under the metadata lock, so it must be brief and not use the store.
+  void list(FileId directory, uint64_t cookie, bool with_status,
+            const std::function<bool(const Item&)>& visit);
+  static constexpr uint64_t kAfterDots = 2;
+
+ private:
+  Status status_in(store::MetadataReader& reader, FileId file);
+
+  store::Store& store_;
+};
+
+// Throws ENAMETOOLONG.
+void require_short_name(std::string_view name);
+
+}  // namespace dictfs::fs

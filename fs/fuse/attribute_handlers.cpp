@@ -1,0 +1,120 @@
+// Requests about status and extended attributes.
+#include <cerrno>
+#include <string>
+
+#include "fs/fuse/request.h"
+
+namespace dictfs::fs::fuse {
+namespace {
+
+void reply_status(fuse_req_t request, Filesystem& filesystem, const Status& status) {
+  const fuse_entry_param entry = entry_of(filesystem, status);
+  fuse_reply_attr(request, &entry.attr, entry.attr_timeout);
+}
+
+void on_getattr(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
+  serve(request, node, [&](Filesystem& filesystem) {
+    // A write() asks this first, with its handle, when the status is stale. It is the one way to
+    // stop a program that would fill the kernel's cache for ever and never close the file.
+    if (info != nullptr && is_write_only(*info) &&
+        filesystem.holds().take_refused_write(file_of(node).inode)) {
+      throw Error::refused(ENOSPC);
+    }
+    reply_status(request, filesystem, filesystem.browser().status(file_of(node)));
+  });
+}
+
+StatusChange change_of(const struct stat& facts, int fields) {
+  const auto has = [&](int field) { return (fields & field) != 0; };
+  const auto time = [&](const timespec& given, int now_field) {
+    return has(now_field) ? store::Timestamp::now()
+                          : store::Timestamp{given.tv_sec, static_cast<uint32_t>(given.tv_nsec)};
+  };
+  StatusChange change;
+  if (has(FUSE_SET_ATTR_MODE)) change.permissions = facts.st_mode;
+  if (has(FUSE_SET_ATTR_UID)) change.uid = facts.st_uid;
+  if (has(FUSE_SET_ATTR_GID)) change.gid = facts.st_gid;
+  if (has(FUSE_SET_ATTR_SIZE)) change.size = facts.st_size;
+  if (has(FUSE_SET_ATTR_ATIME)) change.accessed = time(facts.st_atim, FUSE_SET_ATTR_ATIME_NOW);
+  if (has(FUSE_SET_ATTR_MTIME)) change.modified = time(facts.st_mtim, FUSE_SET_ATTR_MTIME_NOW);
+  if (has(FUSE_SET_ATTR_CTIME)) change.changed = time(facts.st_ctim, 0);
+  return change;
+}
+
+void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat* facts, int fields,
+                fuse_file_info* /*info*/) {
+  serve(request, node, [&](Filesystem& filesystem) {
+    reply_status(request, filesystem, filesystem.attributes().change(file_of(node), change_of(*facts, fields)));
+  });
+}
+
+// A size of 0 asks for the size alone.
+void reply_sized(fuse_req_t request, std::string_view value, size_t size) {
+  if (size == 0) {
+    fuse_reply_xattr(request, value.size());
+  } else if (value.size() > size) {
+    fuse_reply_err(request, ERANGE);
+  } else {
+    fuse_reply_buf(request, value.data(), value.size());
+  }
+}
+
+void on_getxattr(fuse_req_t request, fuse_ino_t node, const char* name, size_t size) {
+  serve(request, node, [&](Filesystem& filesystem) {
+    if (const auto value = filesystem.attributes().get(file_of(node), name)) {
+      reply_sized(request, as_text(*value), size);
+    } else {
+      fuse_reply_err(request, ENODATA);
+    }
+  });
+}
+
+void on_listxattr(fuse_req_t request, fuse_ino_t node, size_t size) {
+  serve(request, node, [&](Filesystem& filesystem) {
+    std::string names;
+    for (const std::string& name : filesystem.attributes().list(file_of(node))) {
+      if (fuse_req_ctx(request)->uid == 0 || !name.starts_with("trusted.")) names += name + '\0';
+    }
+    reply_sized(request, names, size);
+  });
+}
+
+void on_setxattr(fuse_req_t request, fuse_ino_t node, const char* name, const char* value,
+                 size_t size, int flags) {
+  serve_plain(request, node, [&](Filesystem& filesystem) {
+    filesystem.attributes().set(file_of(node), name, as_bytes({value, size}), flags, caller_of(request));
+  });
+}
+
+void on_removexattr(fuse_req_t request, fuse_ino_t node, const char* name) {
+  serve_plain(request, node, [&](Filesystem& filesystem) { filesystem.attributes().remove(file_of(node), name); });
+}
+
+void on_statfs(fuse_req_t request, fuse_ino_t node) {
+  serve(request, node, [&](Filesystem& filesystem) {
+    store::Store& store = filesystem.store();
+    const store::Superblock superblock = store::MetadataReader(store.metadata()).superblock();
+    struct statvfs facts {};
+    facts.f_bsize = facts.f_frsize = kPageBytes;
+    facts.f_bfree = facts.f_bavail = store.directory().space().free_bytes / kPageBytes;
+    facts.f_blocks = facts.f_bfree + divide_up(store.stored_bytes(), kPageBytes) + store.buffer().page_count();
+    facts.f_ffree = facts.f_favail = store::kInodeLimit - number(superblock.next_inode);
+    facts.f_files = facts.f_ffree + superblock.inode_count;
+    facts.f_namemax = store::kMaxNameBytes;
+    fuse_reply_statfs(request, &facts);
+  });
+}
+
+}  // namespace
+
+void add_attribute_handlers(fuse_lowlevel_ops& handlers) {
+  handlers.getattr = on_getattr;
+  handlers.setattr = on_setattr;
+  handlers.getxattr = on_getxattr;
+  handlers.listxattr = on_listxattr;
+  handlers.setxattr = on_setxattr;
+  handlers.removexattr = on_removexattr;
+  handlers.statfs = on_statfs;
+}
+
+}  // namespace dictfs::fs::fuse

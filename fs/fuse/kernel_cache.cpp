@@ -1,0 +1,55 @@
+#include "fs/fuse/kernel_cache.h"
+
+#include <poll.h>
+
+#include <thread>
+
+#include "fs/fuse/request.h"
+
+namespace dictfs::fs::fuse {
+namespace {
+
+// Each waiter ties up a thread and needs another to take the writes.
+constexpr int kMaxWaiters = 6;
+constexpr auto kQuietPause = std::chrono::microseconds(100);
+constexpr int kMaxQuietChecks = 5000;
+
+}  // namespace
+
+// The kernel answers ENOENT for what it has not cached, which is as good as success.
+
+void KernelCache::status_changed(FileId file) {
+  fuse_lowlevel_notify_inval_inode(session_, file.bits(), -1, 0);
+}
+
+void KernelCache::content_changed(FileId file) {
+  fuse_lowlevel_notify_inval_inode(session_, file.bits(), 0, 0);
+}
+
+void KernelCache::name_changed(FileId directory, std::string_view name) {
+  const std::string terminated(name);
+  fuse_lowlevel_notify_inval_entry(session_, directory.bits(), terminated.c_str(), name.size());
+  content_changed(directory);
+}
+
+bool KernelCache::is_quiet() const {
+  pollfd requests{.fd = fuse_session_fd(session_), .events = POLLIN};
+  return poll(&requests, 1, 0) == 0 && writes_ == 0;
+}
+
+bool KernelCache::write_back(FileId file, uint64_t offset, uint64_t end) {
+  const Tally waiter(waiters_);
+  if (waiter.place() > kMaxWaiters) return false;
+  const uint64_t length = end == UINT64_MAX ? 0 : end - offset;
+  fuse_lowlevel_notify_inval_inode(session_, file.bits(), static_cast<off_t>(offset),
+                                   static_cast<off_t>(length));
+  // Before Linux 6.16 that does not wait for writes that were on their way already.
+  for (int checks = 0, quiet = 0; checks < kMaxQuietChecks; ++checks) {
+    quiet = is_quiet() ? quiet + 1 : 0;
+    if (quiet == 2) return true;
+    std::this_thread::sleep_for(kQuietPause);
+  }
+  return false;
+}
+
+}  // namespace dictfs::fs::fuse

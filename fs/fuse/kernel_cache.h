@@ -1,0 +1,48 @@
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+
+#include "fs/filesystem.h"
+
+struct fuse_session;
+
+namespace dictfs::fs::fuse {
+
+// Keeps the kernel's cache honest, and gets written data out of it. Thread-safe.
+class KernelCache final : public CacheObserver {
+ public:
+  void attach(fuse_session* session) { session_ = session; }
+
+  void status_changed(FileId file) override;
+  void content_changed(FileId file) override;
+  void name_changed(FileId directory, std::string_view name) override;
+
+  // Has the kernel send the range's dirty pages, and waits until they are in the store. It drops
+  // the range's clean pages too. False if the mount is too busy to be sure.
+  bool write_back(FileId file, uint64_t offset, uint64_t end);
+
+  // Counts something for as long as it lives.
+  class Tally {
+   public:
+    explicit Tally(std::atomic<int>& count) : count_(count), place_(++count) {}
+    Tally(const Tally&) = delete;
+    Tally& operator=(const Tally&) = delete;
+    ~Tally() { --count_; }
+    int place() const { return place_; }
+
+   private:
+    std::atomic<int>& count_;
+    int place_;
+  };
+  Tally count_write() { return Tally(writes_); }
+
+ private:
+  bool is_quiet() const;
+
+  fuse_session* session_ = nullptr;
+  std::atomic<int> writes_ = 0;
+  std::atomic<int> waiters_ = 0;
+};
+
+}  // namespace dictfs::fs::fuse

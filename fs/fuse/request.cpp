@@ -1,0 +1,93 @@
+#include "fs/fuse/request.h"
+
+#include <fcntl.h>
+
+#include <algorithm>
+#include <cerrno>
+#include <vector>
+
+#include "base/log.h"
+
+namespace dictfs::fs::fuse {
+namespace {
+
+constexpr uint64_t kStatBlockBytes = 512;
+// The stored size of a file that is being written changes without a request.
+constexpr double kOpenFileCacheSeconds = 1;
+
+timespec to_timespec(store::Timestamp time) {
+  return {time.seconds, time.nanoseconds};
+}
+
+}  // namespace
+
+int errno_of_current_exception(fuse_ino_t node) {
+  try {
+    throw;
+  } catch (const Error& error) {
+    if (error.kind() == Error::Kind::refused || error.is_out_of_space()) return error.code();
+    log_error("inode {}: {}; unmount and run \"dictfs fsck\"", number(file_of(node).inode), error.what());
+    // The host's errno is about the store's files, and would mislead about the user's.
+    return EIO;
+  } catch (const std::bad_alloc&) {
+    return ENOMEM;
+  } catch (const std::exception& error) {
+    log_error("inode {}: internal error: {}", number(file_of(node).inode), error.what());
+    return EIO;
+  }
+}
+
+Caller caller_of(fuse_req_t request) {
+  const fuse_ctx* context = fuse_req_ctx(request);
+  const auto has_group = [request](uint32_t gid) {
+    std::vector<gid_t> groups(std::max(fuse_req_getgroups(request, 0, nullptr), 0));
+    fuse_req_getgroups(request, static_cast<int>(groups.size()), groups.data());
+    return std::ranges::count(groups, gid) > 0;
+  };
+  return {context->uid, context->gid, context->umask, has_group};
+}
+
+fuse_entry_param entry_of(Filesystem& filesystem, const Status& status) {
+  const store::Inode& inode = status.inode;
+  fuse_entry_param entry{.ino = status.id.bits(), .attr_timeout = kCacheSeconds, .entry_timeout = kCacheSeconds};
+  struct stat& facts = entry.attr;
+  facts.st_ino = status.id.bits();
+  facts.st_mode = inode.mode;
+  facts.st_nlink = inode.links;
+  facts.st_uid = inode.uid;
+  facts.st_gid = inode.gid;
+  facts.st_rdev = inode.device;
+  facts.st_size = static_cast<off_t>(inode.size);
+  facts.st_blksize = kPageBytes;
+  facts.st_atim = to_timespec(inode.accessed);
+  facts.st_mtim = to_timespec(inode.modified);
+  facts.st_ctim = to_timespec(inode.changed);
+  if (!inode.is_regular()) return entry;
+
+  // Programs take a file without blocks for one hole, so one that may have data never shows none:
+  // not while the kernel may hold writes for it, nor from a cache that outlived its opening.
+  const bool has_writers = filesystem.holds().has_writers(status.id);
+  const uint64_t blocks = divide_up(inode.stored_bytes + status.buffered_bytes, kStatBlockBytes);
+  facts.st_blocks = static_cast<blkcnt_t>(std::max<uint64_t>(blocks, has_writers || inode.data_pages > 0 ? 1 : 0));
+  if (has_writers) {
+    entry.attr_timeout = kOpenFileCacheSeconds;
+  } else if (status.id.is_live() && (facts.st_blocks == 0 || status.buffered_bytes > 0)) {
+    entry.attr_timeout = 0;
+  }
+  return entry;
+}
+
+void describe_open_file(fuse_file_info& info) {
+  info.fh = info.flags & O_ACCMODE;
+  info.keep_cache = 1;
+}
+
+bool is_writing(const fuse_file_info& info) {
+  return (info.flags & O_ACCMODE) != O_RDONLY;
+}
+
+bool is_write_only(const fuse_file_info& info) {
+  return info.fh == O_WRONLY;
+}
+
+}  // namespace dictfs::fs::fuse

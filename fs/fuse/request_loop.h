@@ -1,0 +1,32 @@
+#pragma once
+
+#include <atomic>
+
+#include "base/descriptor.h"
+
+struct fuse_session;
+
+namespace dictfs::fs::fuse {
+
+// Serves a session's requests on a fixed set of threads. libfuse's own loop wakes its threads in
+// turn, each with cold caches, and cannot be stopped from another thread.
+class RequestLoop {
+ public:
+  explicit RequestLoop(fuse_session* session);
+
+  // Returns once the filesystem is unmounted or stop() is called, and all handlers have ended.
+  void run();
+  // Thread-safe.
+  void stop();
+
+ private:
+  void serve();
+  void sleep_until_request();
+
+  fuse_session* session_;
+  Descriptor epoll_;
+  Descriptor stop_event_;
+  std::atomic<bool> stopping_ = false;
+};
+
+}  // namespace dictfs::fs::fuse

@@ -1,0 +1,140 @@
+#include "fs/fuse/session.h"
+
+#include <fcntl.h>
+
+#include <array>
+#include <cerrno>
+#include <cstdio>
+#include <optional>
+
+#include "base/log.h"
+#include "fs/fuse/request.h"
+#include "fs/fuse/request_loop.h"
+
+namespace dictfs::fs::fuse {
+namespace {
+
+constexpr unsigned kMaxBackgroundRequests = 16;
+
+// Where libfuse's messages go while a mount is being set up.
+thread_local std::string* setup_messages = nullptr;
+
+void on_library_message(fuse_log_level /*level*/, const char* format, va_list arguments) {
+  std::array<char, 1024> buffer{};
+  std::vsnprintf(buffer.data(), buffer.size(), format, arguments);
+  std::string_view message = buffer.data();
+  if (message.ends_with('\n')) message.remove_suffix(1);
+  if (setup_messages != nullptr) {
+    setup_messages->append(setup_messages->empty() ? "" : "; ").append(message);
+  } else {
+    log_warning("{}", message);
+  }
+}
+
+void on_init(void* context, fuse_conn_info* connection) {
+  Mount& mount = *static_cast<Mount*>(context);
+  // The kernel truncates and clears setuid bits through ordinary requests, which keeps its own
+  // copy of the size and times right. It is told of every change that it did not make.
+  connection->want &= ~(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_AUTO_INVAL_DATA |
+                        FUSE_CAP_SPLICE_READ);
+  connection->want |= connection->capable &
+                      (FUSE_CAP_WRITEBACK_CACHE | FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK |
+                       FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_PARALLEL_DIROPS);
+  connection->max_background = kMaxBackgroundRequests;
+  connection->congestion_threshold = kMaxBackgroundRequests;
+  connection->time_gran = 1;
+  if ((connection->want & FUSE_CAP_WRITEBACK_CACHE) != 0) mount.times = store::Times::keep;
+  mount.lists_without_opening = (connection->capable & FUSE_CAP_NO_OPENDIR_SUPPORT) != 0;
+}
+
+class Arguments {
+ public:
+  explicit Arguments(const MountSettings& settings) {
+    add("dictfs");
+    for (const char* option : {"default_permissions", "subtype=dictfs"}) add_option(option);
+    add_option("fsname=" + settings.source);
+    for (const std::string& option : settings.options) add_option(option);
+  }
+  Arguments(const Arguments&) = delete;
+  Arguments& operator=(const Arguments&) = delete;
+  ~Arguments() { fuse_opt_free_args(&arguments_); }
+
+  fuse_args* get() { return &arguments_; }
+
+ private:
+  void add(const std::string& argument) {
+    if (fuse_opt_add_arg(&arguments_, argument.c_str()) != 0) throw std::bad_alloc();
+  }
+  void add_option(std::string_view option) {
+    std::string escaped = "-o";
+    for (const char letter : option) {
+      if (letter == ',' || letter == '\\') escaped += '\\';
+      escaped += letter;
+    }
+    add(escaped);
+  }
+
+  fuse_args arguments_{};
+};
+
+struct EndSession {
+  void operator()(fuse_session* session) const {
+    fuse_session_unmount(session);
+    fuse_session_destroy(session);
+  }
+};
+
+}  // namespace
+
+struct Session::Parts {
+  Mount mount;
+  std::string mount_point;
+  std::unique_ptr<fuse_session, EndSession> session;
+  std::optional<RequestLoop> loop;
+  std::atomic<bool> ended = false;
+};
+
+Session::Session(Filesystem& filesystem, const MountSettings& settings)
+    : parts_(new Parts{{filesystem}, settings.mount_point}) {
+  fuse_lowlevel_ops handlers{.init = on_init};
+  add_name_handlers(handlers);
+  add_attribute_handlers(handlers);
+  add_file_handlers(handlers);
+  Arguments arguments(settings);
+
+  std::string messages;
+  setup_messages = &messages;
+  fuse_set_log_func(on_library_message);
+  parts_->session.reset(fuse_session_new(arguments.get(), &handlers, sizeof handlers, &parts_->mount));
+  const bool mounted = parts_->session && fuse_session_mount(parts_->session.get(), settings.mount_point.c_str()) == 0;
+  setup_messages = nullptr;
+  if (!mounted) {
+    throw Error::refused(parts_->session ? EPERM : EINVAL,
+                         messages.empty() ? "fusermount3 refused the mount" : messages);
+  }
+  parts_->loop.emplace(parts_->session.get());
+  parts_->mount.kernel_cache.attach(parts_->session.get());
+}
+
+Session::~Session() = default;
+
+void Session::run() {
+  Filesystem& filesystem = parts_->mount.filesystem;
+  filesystem.set_observer(&parts_->mount.kernel_cache);
+  parts_->loop->run();
+  parts_->ended = true;
+  filesystem.set_observer(nullptr);
+}
+
+void Session::stop() {
+  if (parts_->ended) return;
+  {
+    // sync() does not reach this server, but it does make the kernel send its dirty pages.
+    const Descriptor root(open(parts_->mount_point.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+    if (root) syncfs(root.get());
+  }
+  parts_->mount.filesystem.set_observer(nullptr);
+  parts_->loop->stop();
+}
+
+}  // namespace dictfs::fs::fuse

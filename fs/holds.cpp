@@ -1,0 +1,114 @@
+#include "fs/holds.h"
+
+#include <cerrno>
+#include <utility>
+
+namespace dictfs::fs {
+namespace {
+
+Error exported_error() {
+  return Error::refused(EBUSY, "the file is being served as a block device");
+}
+
+}  // namespace
+
+Holds::Users Holds::users_of(InodeId inode) {
+  const std::lock_guard lock(mutex_);
+  const auto found = users_.find(inode);
+  return found == users_.end() ? Users() : found->second;
+}
+
+void Holds::retain(FileId file) {
+  if (!file.is_live()) return;
+  const std::lock_guard lock(mutex_);
+  ++users_[file.inode].holds;
+}
+
+void Holds::release(FileId file, uint64_t count) {
+  if (!file.is_live()) return;
+  std::unique_lock lock(mutex_);
+  const auto found = users_.find(file.inode);
+  if (found == users_.end()) return;
+  Users& users = found->second;
+  users.holds -= std::min(users.holds, count);
+  if (users.holds > 0) return;
+  const bool orphaned = users.orphaned;
+  users_.erase(found);
+  lock.unlock();
+  // Otherwise it stays on the store's list of orphans, for the next open.
+  if (orphaned && store_.health().writable()) store_.editor().erase(file.inode);
+}
+
+void Holds::orphan(InodeId inode) {
+  {
+    const std::lock_guard lock(mutex_);
+    Users& users = users_[inode];
+    users.orphaned = true;
+    ++users.holds;
+  }
+  release({inode});
+}
+
+void Holds::open(FileId file, bool writing) {
+  if (writing) {
+    changeable(file);
+    store_.health().require_writable();
+  }
+  if (!file.is_live()) return;
+  const std::lock_guard lock(mutex_);
+  Users& users = users_[file.inode];
+  if (users.exported) throw exported_error();
+  ++users.holds;
+  ++users.opens;
+  users.writers += writing ? 1 : 0;
+}
+
+void Holds::close(FileId file, bool writing) {
+  if (!file.is_live()) return;
+  {
+    const std::lock_guard lock(mutex_);
+    Users& users = users_.at(file.inode);
+    --users.opens;
+    if (writing && --users.writers == 0) users.write_refused = false;
+  }
+  release(file);
+}
+
+bool Holds::has_writers(FileId file) {
+  return file.is_live() && users_of(file.inode).writers > 0;
+}
+
+void Holds::note_refused_write(InodeId inode) {
+  const std::lock_guard lock(mutex_);
+  const auto found = users_.find(inode);
+  if (found != users_.end()) found->second.write_refused = found->second.writers > 0;
+}
+
+bool Holds::take_refused_write(InodeId inode) {
+  const std::lock_guard lock(mutex_);
+  const auto found = users_.find(inode);
+  return found != users_.end() && std::exchange(found->second.write_refused, false);
+}
+
+void Holds::begin_export(InodeId inode) {
+  const std::lock_guard lock(mutex_);
+  Users& users = users_[inode];
+  if (users.exported) throw exported_error();
+  if (users.opens > 0) throw Error::refused(EBUSY, "the file is open through the mount; close it first");
+  users.exported = true;
+  ++users.holds;
+}
+
+void Holds::end_export(InodeId inode) {
+  {
+    const std::lock_guard lock(mutex_);
+    users_.at(inode).exported = false;
+  }
+  release({inode});
+}
+
+void Holds::require_not_exported(InodeId inode) {
+  if (users_of(inode).exported) throw exported_error();
+}
+
+}  // namespace dictfs::fs

@@ -1,0 +1,56 @@
+#pragma once
+
+#include <mutex>
+#include <unordered_map>
+
+#include "fs/node.h"
+#include "store/store.h"
+
+namespace dictfs::fs {
+
+// Tracks who is using which live inode, and erases a deleted one when its last user lets go.
+// Files of snapshots need no tracking, and are passed over. Thread-safe.
+class Holds {
+ public:
+  explicit Holds(store::Store& store) : store_(store) {}
+
+  // Keeps the inode's content after its last name goes. Safe under the metadata lock.
+  void retain(FileId file);
+  void release(FileId file, uint64_t count = 1);
+  // To be called once the inode's last name has gone.
+  void orphan(InodeId inode);
+
+  // An open file is held too. Throws EROFS for writing in a snapshot, EBUSY while exported.
+  void open(FileId file, bool writing);
+  void close(FileId file, bool writing);
+  // If so, a kernel may have written data that the store has not seen. Safe under the metadata lock.
+  bool has_writers(FileId file);
+
+  // Remembers that a write which the kernel had acknowledged found the disk full, until that has
+  // been asked for once or the writers have gone.
+  void note_refused_write(InodeId inode);
+  bool take_refused_write(InodeId inode);
+
+  // Gives one front end the file to itself, and holds it. Throws EBUSY if it is open or exported.
+  void begin_export(InodeId inode);
+  void end_export(InodeId inode);
+  void require_not_exported(InodeId inode);
+
+ private:
+  struct Users {
+    uint64_t holds = 0;
+    uint32_t opens = 0;
+    uint32_t writers = 0;
+    bool orphaned = false;
+    bool exported = false;
+    bool write_refused = false;
+  };
+
+  Users users_of(InodeId inode);
+
+  store::Store& store_;
+  std::mutex mutex_;
+  std::unordered_map<InodeId, Users> users_;
+};
+
+}  // namespace dictfs::fs

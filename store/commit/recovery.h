@@ -1,0 +1,14 @@
+#pragma once
+
+#include "store/commit/journal.h"
+#include "store/meta/metadata.h"
+
+namespace dictfs::store {
+
+// Brings the files in line with the metadata after a stop of any kind: writes the journal's bytes
+// into their segments, and discards the tails and files that no commit names. Reads no data.
+// Returns where appending goes on.
+Position recover_segments(Directory& directory, Reserve& reserve, Metadata& metadata,
+                          const JournalContents& journal);
+
+}  // namespace dictfs::store

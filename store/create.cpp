@@ -1,0 +1,63 @@
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include <cerrno>
+#include <random>
+
+#include "store/host/layout.h"
+#include "store/store.h"
+
+namespace dictfs::store {
+namespace {
+
+void require_vacant(const std::string& path) {
+  switch (classify_folder(path)) {
+    case FolderKind::vacant:
+      return;
+    case FolderKind::store:
+      throw Error::refused(EEXIST, "it is a dictfs store already");
+    case FolderKind::foreign:
+      throw foreign_folder_error();
+  }
+}
+
+void write_first_database(Directory& directory, std::string_view default_options) {
+  std::random_device random;
+  const Superblock superblock{.store_id = uint64_t{random()} << 32 | random()};
+  const Timestamp now = Timestamp::now();
+  const Inode root{.mode = S_IFDIR | 0755,
+                   .uid = geteuid(),
+                   .gid = getegid(),
+                   .links = 2,
+                   .accessed = now,
+                   .modified = now,
+                   .changed = now,
+                   .parent = InodeId::root};
+  DatabaseBuilder builder(directory);
+  builder.add({Superblock::key(), superblock.encode()});
+  builder.add({Key(Table::settings, Setting::default_options), as_bytes(default_options)});
+  builder.add({Inode::key(InodeId::root), root.encode()});
+  builder.finish(1);
+  builder.install();
+}
+
+}  // namespace
+
+void create_store(const std::string& path, std::string_view default_options) {
+  StoreOptions().apply_all(default_options);
+  require_vacant(path);
+  if (mkdir(path.c_str(), 0700) != 0 && errno != EEXIST)
+    throw Error::io(errno, "cannot make " + path);
+  const Descriptor lock = lock_store(path, true);
+  require_vacant(path);
+  if (chmod(path.c_str(), 0700) != 0) throw Error::io(errno, "cannot make " + path + " private");
+
+  const auto directory = open_host_directory(path);
+  begin_format(*directory);
+  write_first_database(*directory, default_options);
+  directory->open(kJournalFile, OpenMode::write);
+  finish_format(*directory);
+  if (access((path + "/..").c_str(), R_OK) == 0) open_host_directory(path + "/..")->sync();
+}
+
+}  // namespace dictfs::store

@@ -1,0 +1,47 @@
+#pragma once
+
+#include <map>
+#include <mutex>
+
+#include "base/lru_cache.h"
+#include "codecs/compressor.h"
+#include "store/tree/ledger.h"
+
+namespace dictfs::store {
+
+// Links the stored dictionaries, whose counts the Ledger keeps, to those in memory: loads them for
+// decoding, numbers new ones, and tells the compressor which are candidates. Thread-safe. Only
+// on_dropped() may be called with the metadata lock held.
+class DictionaryDirectory {
+ public:
+  DictionaryDirectory(Metadata& metadata, codecs::CompressorOptions options, size_t cache_bytes);
+
+  // Falls back on the twin of a damaged copy. Throws a corruption error if neither will do.
+  codecs::DictionaryPtr load(DictionaryId id);
+  // One copy, checked, past the cache. Not for a catenated dictionary.
+  codecs::DictionaryPtr load_copy(DictionaryId id, const DictionaryInfo& info, size_t copy);
+  std::map<DictionaryId, DictionaryInfo> list();
+
+  // The first call loads the candidates, which a store that is only read never needs.
+  codecs::Compressor& compressor();
+  // Gives the dictionary and its parts ids if they have none, and packs them for storing.
+  DictionaryId number_for_storing(const codecs::Dictionary& dictionary);
+  void on_dropped(const Ledger::DroppedDictionary& dropped);
+
+ private:
+  codecs::DictionaryPtr load_uncached(DictionaryId id);
+  void offer_candidates();
+  void offer_built_ins(const std::map<DictionaryId, DictionaryInfo>& stored);
+  void offer(DictionaryId id);
+
+  Metadata& metadata_;
+  const size_t max_candidates_;
+  codecs::Compressor compressor_;
+  LruCache<DictionaryId, const codecs::Dictionary> cache_;
+  std::mutex offer_mutex_;
+  bool offered_ = false;
+  std::mutex numbering_mutex_;
+  DictionaryId next_id_;
+};
+
+}  // namespace dictfs::store

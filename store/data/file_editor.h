@@ -1,0 +1,63 @@
+#pragma once
+
+#include <array>
+#include <mutex>
+
+#include "store/commit/committer.h"
+#include "store/data/file_reader.h"
+
+namespace dictfs::store {
+
+// Whether a change sets the file's mtime and ctime. A kernel that caches writes keeps those itself.
+enum class Times { keep, update };
+
+// Changes the content of live regular files, and keeps the bytes past a file's end zero.
+// Thread-safe; call it without the metadata lock. Long work is done in steps, each of which leaves
+// every page old or new.
+class FileEditor {
+ public:
+  FileEditor(Metadata& metadata, WriteBuffer& buffer, BlockMap& map, FileReader& reader,
+             Flusher& flusher, Committer& committer)
+      : metadata_(metadata),
+        buffer_(buffer),
+        map_(map),
+        reader_(reader),
+        flusher_(flusher),
+        committer_(committer) {}
+
+  void write(InodeId id, uint64_t offset, ByteView data, Times times);
+  enum class Resize { exact, grow_only };
+  void resize(InodeId id, uint64_t size, Resize how, Times times);
+  // Frees the range's whole pages and zeroes its ends. The size stays.
+  void zero(InodeId id, uint64_t offset, uint64_t length, Times times);
+  // Shares the whole pages that are aligned in both files, and copies the rest. Returns the number
+  // of bytes done, which is less than `length` only at the source's end.
+  uint64_t copy(FileId source, uint64_t source_offset, InodeId id, uint64_t offset, uint64_t length,
+                Times times);
+  // Erases an inode of any type, with its content and attributes. It must be marked as an orphan.
+  void erase(InodeId id);
+
+ private:
+  std::mutex& lock_of(InodeId id) { return locks_[number(id) % locks_.size()]; }
+  uint64_t size_of(FileId file);
+  void write_step(InodeId id, uint64_t offset, ByteView data, Times times);
+  std::optional<BufferedPage> zeroed_page(InodeId id, uint64_t offset, uint64_t end);
+  std::vector<PageRange> clearing_steps(InodeId id, PageRange range);
+  void clear(InodeId id, PageRange range, std::span<const std::optional<BufferedPage>> ends,
+             const std::function<void(Inode&, PageRange)>& adjust);
+  void copy_bytes(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,
+                  uint64_t length, Times times);
+  bool share_step(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,
+                  uint64_t length, Times times);
+
+  Metadata& metadata_;
+  WriteBuffer& buffer_;
+  BlockMap& map_;
+  FileReader& reader_;
+  Flusher& flusher_;
+  Committer& committer_;
+  // One change to a file's content at a time. Taken before all other locks.
+  std::array<std::mutex, 64> locks_;
+};
+
+}  // namespace dictfs::store

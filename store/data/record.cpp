@@ -1,0 +1,66 @@
+#include "store/data/record.h"
+
+#include <cstring>
+
+#include "base/serial.h"
+#include "store/checksum.h"
+
+namespace dictfs::store {
+namespace {
+
+constexpr uint16_t kLengthMask = 0x1fff;
+constexpr uint16_t kHasDictionary = 0x2000;
+constexpr uint16_t kIsShort = 0x4000;
+constexpr uint16_t kUnassigned = 0x8000;
+
+// Cutting fewer zeros than this does not repay the two bytes that give the length.
+constexpr size_t kWorthCuttingBytes = 8;
+
+}  // namespace
+
+void Record::append_to(Bytes& out, uint64_t store_id, PageRef page) const {
+  DICTFS_ASSERT(payload.size() <= page_bytes && page_bytes <= kPageBytes);
+  const size_t start = out.size();
+  const bool has_dictionary = dictionary != DictionaryId::none;
+  const bool is_short = page_bytes < kPageBytes;
+  ByteWriter writer(out);
+  writer.fixed(0, kChecksumBytes);
+  writer.fixed(payload.size() | (has_dictionary ? kHasDictionary : 0) | (is_short ? kIsShort : 0),
+               2);
+  writer.byte(static_cast<uint8_t>(method));
+  if (has_dictionary) writer.varint(number(dictionary));
+  if (is_short) writer.fixed(page_bytes, 2);
+  writer.bytes(payload);
+  const uint32_t sum =
+      checksum(ByteView(out).subspan(start + kChecksumBytes), store_id ^ page.bits());
+  for (size_t i = 0; i < kChecksumBytes; ++i) out[start + i] = static_cast<uint8_t>(sum >> 8 * i);
+}
+
+Record Record::parse(ByteView stored, uint64_t store_id, PageRef page) {
+  ByteReader in(stored);
+  const uint64_t sum = in.fixed(kChecksumBytes);
+  ByteReader::require(checksum(stored.subspan(kChecksumBytes), store_id ^ page.bits()) == sum,
+                      "checksum mismatch");
+  const uint64_t head = in.fixed(2);
+  Record record;
+  record.method = codecs::MethodId{in.byte()};
+  if ((head & kHasDictionary) != 0) record.dictionary = DictionaryId{in.varint32()};
+  if ((head & kIsShort) != 0) record.page_bytes = in.fixed(2);
+  record.payload = in.rest();
+  ByteReader::require((head & kUnassigned) == 0 && record.payload.size() == (head & kLengthMask) &&
+                          record.page_bytes <= kPageBytes,
+                      "malformed descriptor");
+  return record;
+}
+
+ByteView without_trailing_zeros(ByteView page) {
+  size_t length = page.size();
+  for (uint64_t word = 0; length >= sizeof word; length -= sizeof word) {
+    std::memcpy(&word, &page[length - sizeof word], sizeof word);
+    if (word != 0) break;
+  }
+  while (length > 0 && page[length - 1] == 0) --length;
+  return length > 0 && page.size() - length < kWorthCuttingBytes ? page : page.first(length);
+}
+
+}  // namespace dictfs::store

@@ -1,0 +1,26 @@
+// A record is one page as it lies in a segment: checksum, descriptor, payload.
+#pragma once
+
+#include "base/bytes.h"
+#include "codecs/method.h"
+#include "store/ids.h"
+
+namespace dictfs::store {
+
+struct Record {
+  codecs::MethodId method = codecs::MethodId::raw;
+  DictionaryId dictionary = DictionaryId::none;
+  size_t page_bytes = kPageBytes;  // What the payload decodes to. Zeros make up the rest.
+  ByteView payload;
+
+  // The checksum covers the store and the page's name, but not the position, so a record can be
+  // moved by copying and yet never passes for another.
+  void append_to(Bytes& out, uint64_t store_id, PageRef page) const;
+  // `stored` is exactly one record. Throws a corruption error.
+  static Record parse(ByteView stored, uint64_t store_id, PageRef page);
+};
+
+// The part of a page that is worth encoding: empty if it is all zeros.
+ByteView without_trailing_zeros(ByteView page);
+
+}  // namespace dictfs::store

@@ -1,0 +1,58 @@
+#pragma once
+
+#include <functional>
+#include <vector>
+
+#include "store/data/dictionary_directory.h"
+#include "store/data/segment_log.h"
+#include "store/tree/edit.h"
+
+namespace dictfs::store {
+
+// The unit of parallel encoding, of appending, and of holding the metadata lock.
+inline constexpr size_t kBatchPages = 128;
+
+// Divides `groups` into batches of about kBatchPages. Batch i is from bound i up to bound i + 1.
+std::vector<size_t> batch_bounds(std::span<const codecs::PageGroup> groups);
+
+// Runs on their way to the log, where they are written with one call.
+class RunBatch {
+ public:
+  RunBatch(uint64_t store_id, DictionaryDirectory& dictionaries)
+      : store_id_(store_id), dictionaries_(dictionaries) {}
+
+  struct Member {
+    RunId id;
+    Run run;  // Its slots have no references yet.
+  };
+
+  // The calls below add the next slot to the run that was begun last.
+  void begin_run(RunId id, uint8_t effort);
+  void add_encoded(const codecs::EncodedPage& page, ByteView payload, size_t page_bytes);
+  void add_record(const Run::Slot& slot, ByteView record);
+  void add_gap();
+
+  size_t size_bytes() const { return bytes_.size(); }
+  // Appends the records and gives each run its position.
+  void write(SegmentLog& log);
+  const std::vector<Member>& members() const { return members_; }
+
+  // After write(): enters the batch's bytes and dictionaries, and its runs as new ones. The caller
+  // adds the references.
+  void enter_as_new(Ledger& ledger) const;
+  // After write(): makes each run take the place of its namesake and keep that one's references,
+  // unless that has gone or has moved from its place in `old_positions`.
+  void enter_as_replacements(Ledger& ledger, std::span<const Position> old_positions) const;
+
+ private:
+  void enter_bytes(Ledger& ledger) const;
+
+  uint64_t store_id_;
+  DictionaryDirectory& dictionaries_;
+  Bytes bytes_;
+  std::vector<Member> members_;
+  std::vector<codecs::DictionaryPtr> used_;
+  SegmentLog::Appended appended_;
+};
+
+}  // namespace dictfs::store

@@ -1,0 +1,178 @@
+#include "store/host/directory.h"
+
+#include <dirent.h>
+#include <fcntl.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+#include <unistd.h>
+
+#include <cerrno>
+#include <cstdio>
+
+#include "base/descriptor.h"
+#include "base/error.h"
+
+namespace dictfs::store {
+namespace {
+
+// Repeats a call that a signal interrupted, and throws if it fails.
+template <typename Call>
+auto checked(const char* verb, const std::string& path, Call call) {
+  for (;;) {
+    const auto result = call();
+    if (result >= 0) return result;
+    const int code = errno;
+    if (code != EINTR) throw Error::io(code, std::string("cannot ") + verb + " " + path);
+  }
+}
+
+HostSpace space_at(int fd, const std::string& path) {
+  struct statvfs facts {};
+  checked("measure", path, [&] { return fstatvfs(fd, &facts); });
+  return {facts.f_blocks * facts.f_frsize, facts.f_bavail * facts.f_frsize};
+}
+
+class HostFile final : public File {
+ public:
+  HostFile(Descriptor fd, std::string path) : fd_(std::move(fd)), path_(std::move(path)) {}
+
+  size_t read(uint64_t offset, MutableBytes out) override {
+    size_t done = 0;
+    while (done < out.size()) {
+      const ssize_t count = checked("read", path_, [&] {
+        return pread(fd_.get(), &out[done], out.size() - done, static_cast<off_t>(offset + done));
+      });
+      if (count == 0) break;
+      done += count;
+    }
+    return done;
+  }
+
+  void write(uint64_t offset, ByteView bytes) override {
+    for (size_t done = 0; done < bytes.size();) {
+      done += checked("write", path_, [&] {
+        return pwrite(fd_.get(), &bytes[done], bytes.size() - done,
+                      static_cast<off_t>(offset + done));
+      });
+    }
+  }
+
+  void truncate(uint64_t size) override {
+    checked("truncate", path_, [&] { return ftruncate(fd_.get(), static_cast<off_t>(size)); });
+  }
+
+  void allocate(uint64_t size) override {
+    if (size == 0) return;
+    checked("extend", path_, [&] {
+      const int result = fallocate(fd_.get(), 0, 0, static_cast<off_t>(size));
+      if (result == 0 || errno != EOPNOTSUPP) return result;
+      // The host cannot promise blocks; knowing that they are free now is the next best thing.
+      const bool fits = space_at(fd_.get(), path_).free_bytes >= size;
+      errno = ENOSPC;
+      return fits ? 0 : -1;
+    });
+  }
+
+  uint64_t size_bytes() override {
+    struct stat facts {};
+    checked("examine", path_, [&] { return fstat(fd_.get(), &facts); });
+    return facts.st_size;
+  }
+
+  void sync() override {
+    checked("sync", path_, [&] { return fdatasync(fd_.get()); });
+  }
+
+  void start_writeback(uint64_t offset, uint64_t length) override {
+    // Without a WAIT flag this leaves any error for sync() to report.
+    sync_file_range(fd_.get(), static_cast<off_t>(offset), static_cast<off_t>(length),
+                    SYNC_FILE_RANGE_WRITE);
+  }
+
+ private:
+  Descriptor fd_;
+  std::string path_;
+};
+
+class HostDirectory final : public Directory {
+ public:
+  explicit HostDirectory(std::string path)
+      : path_(std::move(path)), fd_(checked("open", path_, [&] {
+          return ::open(path_.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+        })) {
+    checked("examine", path_, [&] { return fstat(fd_.get(), &facts_); });
+  }
+
+  const std::string& path() const override { return path_; }
+
+  std::unique_ptr<File> open(const std::string& name, OpenMode mode) override {
+    const std::string path = path_of(name);
+    const int flags = (mode == OpenMode::write ? O_RDWR | O_CREAT : O_RDONLY) | O_NOFOLLOW;
+    Descriptor fd(checked(
+        "open", path, [&] { return openat(fd_.get(), name.c_str(), flags | O_CLOEXEC, 0600); }));
+    if (mode == OpenMode::read_scattered) posix_fadvise(fd.get(), 0, 0, POSIX_FADV_RANDOM);
+    if (mode == OpenMode::write) give_to_owner(fd, path);
+    return std::make_unique<HostFile>(std::move(fd), path);
+  }
+
+  std::vector<std::string> list() override {
+    const std::unique_ptr<DIR, int (*)(DIR*)> stream(opendir(path_.c_str()), closedir);
+    checked("list", path_, [&] { return stream ? 0 : -1; });
+    std::vector<std::string> names;
+    for (;;) {
+      errno = 0;
+      const dirent* entry = readdir(stream.get());
+      if (entry == nullptr) break;
+      const std::string_view name = entry->d_name;
+      if (name != "." && name != "..") names.emplace_back(name);
+    }
+    checked("list", path_, [] { return errno == 0 ? 0 : -1; });
+    return names;
+  }
+
+  std::optional<uint64_t> size_of(const std::string& name) override {
+    struct stat facts {};
+    if (fstatat(fd_.get(), name.c_str(), &facts, 0) == 0) return facts.st_size;
+    const int code = errno;
+    if (code == ENOENT) return std::nullopt;
+    throw Error::io(code, "cannot examine " + path_of(name));
+  }
+
+  void remove(const std::string& name) override {
+    checked("remove", path_of(name),
+            [&] { return unlinkat(fd_.get(), name.c_str(), 0) == 0 || errno == ENOENT ? 0 : -1; });
+  }
+
+  void rename(const std::string& from, const std::string& to) override {
+    checked("rename", path_of(from),
+            [&] { return renameat(fd_.get(), from.c_str(), fd_.get(), to.c_str()); });
+  }
+
+  void sync() override {
+    checked("sync", path_, [&] { return fsync(fd_.get()); });
+  }
+
+  HostSpace space() override { return space_at(fd_.get(), path_); }
+
+  void commit_database(const std::function<void()>& commit) override { commit(); }
+
+ private:
+  // Work that root does on a user's store must not lock the user out of it.
+  void give_to_owner(const Descriptor& file, const std::string& path) const {
+    if (geteuid() != 0 || facts_.st_uid == 0) return;
+    checked("set the owner of", path,
+            [&] { return fchown(file.get(), facts_.st_uid, facts_.st_gid); });
+  }
+
+  std::string path_;
+  Descriptor fd_;
+  struct stat facts_ {};
+};
+
+}  // namespace
+
+std::unique_ptr<Directory> open_host_directory(const std::string& path) {
+  return std::make_unique<HostDirectory>(path);
+}
+
+}  // namespace dictfs::store

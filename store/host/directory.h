@@ -1,0 +1,68 @@
+// All of a store's I/O goes through these two interfaces, so that a test can fail any call or drop
+// what was not synced. Implementations are thread-safe and throw Error::io.
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "base/bytes.h"
+
+namespace dictfs::store {
+
+class File {
+ public:
+  virtual ~File() = default;
+
+  // Returns less than out.size() only at the end of the file.
+  virtual size_t read(uint64_t offset, MutableBytes out) = 0;
+  virtual void write(uint64_t offset, ByteView bytes) = 0;
+  virtual void truncate(uint64_t size_bytes) = 0;
+  // Grows the file to `size_bytes` with blocks that the host has set aside for it.
+  virtual void allocate(uint64_t size_bytes) = 0;
+  virtual uint64_t size_bytes() = 0;
+  // Makes content and size durable.
+  virtual void sync() = 0;
+  // A hint that makes the next sync() short. Promises nothing.
+  virtual void start_writeback(uint64_t offset, uint64_t length) = 0;
+};
+
+enum class OpenMode {
+  read,
+  read_scattered,  // Without the host's readahead.
+  write,           // Creates the file if it is missing.
+};
+
+struct HostSpace {
+  uint64_t total_bytes = 0;
+  uint64_t free_bytes = 0;
+};
+
+// A flat folder.
+class Directory {
+ public:
+  virtual ~Directory() = default;
+
+  virtual const std::string& path() const = 0;
+  virtual std::unique_ptr<File> open(const std::string& name, OpenMode mode) = 0;
+  virtual std::vector<std::string> list() = 0;
+  // Nothing if there is no such file.
+  virtual std::optional<uint64_t> size_of(const std::string& name) = 0;
+  // A missing file is not an error.
+  virtual void remove(const std::string& name) = 0;
+  virtual void rename(const std::string& from, const std::string& to) = 0;
+  // Makes created, removed and renamed names durable.
+  virtual void sync() = 0;
+  virtual HostSpace space() = 0;
+  // LMDB does its own I/O. Each of its atomic, durable commits runs inside this call.
+  virtual void commit_database(const std::function<void()>& commit) = 0;
+
+  std::string path_of(const std::string& name) const { return path() + "/" + name; }
+};
+
+std::unique_ptr<Directory> open_host_directory(const std::string& path);
+
+}  // namespace dictfs::store

@@ -1,0 +1,47 @@
+// The files of a store's folder, and how a folder is recognised as a store and locked.
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "base/descriptor.h"
+#include "base/error.h"
+#include "store/host/directory.h"
+#include "store/ids.h"
+
+namespace dictfs::store {
+
+inline constexpr unsigned kFormatVersion = 1;
+
+inline constexpr const char* kFormatFile = "format";
+// Present, in place of kFormatFile, while a store is being made.
+inline constexpr const char* kUnfinishedFormatFile = "format.new";
+inline constexpr const char* kDatabaseFile = "metadata.mdb";
+// A replacement for kDatabaseFile that is still being written.
+inline constexpr const char* kUnfinishedDatabaseFile = "metadata.new";
+inline constexpr const char* kJournalFile = "journal";
+inline constexpr const char* kReserveFile = "reserve";
+inline constexpr const char* kControlSocketFile = "control";
+
+std::string segment_file_name(SegmentId segment);
+std::optional<SegmentId> parse_segment_file_name(std::string_view name);
+
+enum class FolderKind {
+  vacant,   // Missing, empty, or holding a store whose creation never finished.
+  store,    // Perhaps a damaged one.
+  foreign,  // Somebody's files.
+};
+FolderKind classify_folder(const std::string& path);
+Error foreign_folder_error();
+
+// Throws a refusal (ENOTSUP) that names a newer version or unknown feature, or a corruption error
+// if the format file is missing or unreadable.
+void check_format(Directory& directory);
+void begin_format(Directory& directory);
+void finish_format(Directory& directory);
+
+// Locks the folder for as long as the result lives: one writer, or any number of readers.
+// Throws a refusal (EBUSY) at once if that cannot be had.
+Descriptor lock_store(const std::string& path, bool exclusive);
+
+}  // namespace dictfs::store

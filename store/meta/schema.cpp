@@ -1,0 +1,231 @@
+#include "store/meta/schema.h"
+
+#include <ctime>
+#include <utility>
+
+namespace dictfs::store {
+namespace {
+
+constexpr uint32_t kNanosecondsPerSecond = 1'000'000'000;
+constexpr uint64_t kMaxSegmentOffset = uint64_t{1} << 48;
+
+// A slot is 16 bits, and then only the fields in which it differs from the one before.
+constexpr uint16_t kSlotLengthMask = 0x1fff;
+constexpr uint16_t kSlotAfterGap = 0x2000;
+constexpr uint16_t kSlotNewDescriptor = 0x4000;
+constexpr uint16_t kSlotNewReferences = 0x8000;
+
+constexpr uint8_t kPinned = 1;
+constexpr uint8_t kRetired = 2;
+
+}  // namespace
+
+Timestamp Timestamp::now() {
+  timespec time{};
+  clock_gettime(CLOCK_REALTIME_COARSE, &time);  // The clock that the kernel stamps files with.
+  return {time.tv_sec, static_cast<uint32_t>(time.tv_nsec)};
+}
+
+Timestamp Timestamp::decode(ByteReader& in, int64_t base_seconds) {
+  const uint64_t seconds =
+      static_cast<uint64_t>(base_seconds) + static_cast<uint64_t>(in.signed_varint());
+  const auto nanoseconds = static_cast<uint32_t>(in.fixed(4));
+  ByteReader::require(nanoseconds < kNanosecondsPerSecond, "stored time is out of range");
+  return {static_cast<int64_t>(seconds), nanoseconds};
+}
+
+void Timestamp::encode(ByteWriter& out, int64_t base_seconds) const {
+  out.signed_varint(
+      static_cast<int64_t>(static_cast<uint64_t>(seconds) - static_cast<uint64_t>(base_seconds)));
+  out.fixed(nanoseconds, 4);
+}
+
+Superblock Superblock::decode(ByteView value) {
+  ByteReader in(value);
+  Superblock block;
+  block.store_id = in.fixed(8);
+  block.next_inode = InodeId{in.varint(kInodeLimit)};
+  block.next_run = RunId{in.varint(kRunLimit)};
+  block.next_segment = SegmentId{in.varint()};
+  block.next_dictionary = DictionaryId{in.varint32()};
+  block.next_snapshot = SnapshotId{in.varint(kSnapshotLimit)};
+  block.inode_count = in.varint();
+  block.segment_bytes = in.varint();
+  block.live_bytes = in.varint();
+  block.latest_snapshot = SnapshotId{in.varint(kSnapshotLimit)};
+  block.latest_inode_limit = InodeId{in.varint(kInodeLimit)};
+  block.restoring = SnapshotId{in.varint(kSnapshotLimit)};
+  block.sweep_pending = in.varint(1) != 0;
+  in.expect_end();
+  return block;
+}
+
+Bytes Superblock::encode() const {
+  Bytes value;
+  ByteWriter out(value);
+  out.fixed(store_id, 8);
+  for (const uint64_t field :
+       {number(next_inode), number(next_run), number(next_segment), number(next_dictionary),
+        number(next_snapshot), inode_count, segment_bytes, live_bytes, number(latest_snapshot),
+        number(latest_inode_limit), number(restoring), uint64_t{sweep_pending}}) {
+    out.varint(field);
+  }
+  return value;
+}
+
+SnapshotInfo SnapshotInfo::decode(ByteView value) {
+  ByteReader in(value);
+  SnapshotInfo info;
+  info.created = Timestamp::decode(in, 0);
+  info.inode_limit = InodeId{in.varint(kInodeLimit)};
+  info.inode_count = in.varint();
+  info.name = as_text(in.rest());
+  return info;
+}
+
+Bytes SnapshotInfo::encode() const {
+  Bytes value;
+  ByteWriter out(value);
+  created.encode(out, 0);
+  out.varint(number(inode_limit));
+  out.varint(inode_count);
+  out.bytes(as_bytes(name));
+  return value;
+}
+
+SegmentInfo SegmentInfo::decode(ByteView value) {
+  ByteReader in(value);
+  const SegmentInfo info{in.varint(kMaxSegmentOffset), in.varint()};
+  in.expect_end();
+  return info;
+}
+
+Bytes SegmentInfo::encode() const {
+  Bytes value;
+  ByteWriter out(value);
+  out.varint(length_bytes);
+  out.varint(live_bytes);
+  return value;
+}
+
+Position Run::position_of(size_t slot) const {
+  Position at = position;
+  for (const Slot& earlier : std::span(slots).first(slot)) at.offset += earlier.record_bytes;
+  return at;
+}
+
+uint64_t Run::live_bytes() const {
+  uint64_t total = 0;
+  for (const Slot& slot : slots) total += slot.references > 0 ? slot.record_bytes : 0;
+  return total;
+}
+
+Run Run::decode(ByteView value) {
+  ByteReader in(value);
+  Run run;
+  run.position = {SegmentId{in.varint()}, in.varint(kMaxSegmentOffset)};
+  run.effort = in.byte();
+  run.slots.reserve(std::min(kRunSlots, in.remaining() / 2));
+  Slot state{.references = 1};
+  while (!in.done()) {
+    const auto head = static_cast<uint16_t>(in.fixed(2));
+    if ((head & kSlotAfterGap) != 0) run.slots.resize(run.slots.size() + in.byte());
+    if ((head & kSlotNewDescriptor) != 0) {
+      state.method = codecs::MethodId{in.byte()};
+      state.dictionary = DictionaryId{in.varint32()};
+    }
+    if ((head & kSlotNewReferences) != 0) state.references = in.varint();
+    state.record_bytes = head & kSlotLengthMask;
+    ByteReader::require(state.record_bytes > 0 && run.slots.size() < kRunSlots,
+                        "stored run is malformed");
+    run.slots.push_back(state.references > 0 ? state : Slot{state.record_bytes});
+  }
+  return run;
+}
+
+Bytes Run::encode() const {
+  Bytes value;
+  value.reserve(16 + 3 * slots.size());
+  ByteWriter out(value);
+  out.varint(number(position.segment));
+  out.varint(position.offset);
+  out.byte(effort);
+  Slot state{.references = 1};
+  uint8_t gap = 0;
+  for (const Slot& slot : slots) {
+    if (slot.record_bytes == 0) {
+      ++gap;
+      continue;
+    }
+    const bool new_descriptor =
+        slot.references > 0 && (slot.method != state.method || slot.dictionary != state.dictionary);
+    const bool new_references = slot.references != state.references;
+    out.fixed(slot.record_bytes | (gap > 0 ? kSlotAfterGap : 0) |
+                  (new_descriptor ? kSlotNewDescriptor : 0) |
+                  (new_references ? kSlotNewReferences : 0),
+              2);
+    if (gap > 0) out.byte(std::exchange(gap, 0));
+    if (new_descriptor) {
+      out.byte(static_cast<uint8_t>(slot.method));
+      out.varint(number(slot.dictionary));
+      state = slot;
+    }
+    if (new_references) out.varint(slot.references);
+    state.references = slot.references;
+  }
+  return value;
+}
+
+Placement Placement::decode(ByteView value) {
+  ByteReader in(value);
+  const Placement placement{RunId{in.varint(kRunLimit)}};
+  in.expect_end();
+  return placement;
+}
+
+Bytes Placement::encode() const {
+  Bytes value;
+  ByteWriter(value).varint(number(run));
+  return value;
+}
+
+DictionaryInfo DictionaryInfo::decode(ByteView value) {
+  ByteReader in(value);
+  DictionaryInfo info;
+  info.kind = static_cast<codecs::DictionaryKind>(in.varint(codecs::kDictionaryKindCount - 1));
+  info.type = static_cast<codecs::DataType>(in.varint(codecs::kDataTypeCount - 1));
+  const uint64_t flags = in.varint(kPinned | kRetired);
+  info.pinned = (flags & kPinned) != 0;
+  info.retired = (flags & kRetired) != 0;
+  info.pages = in.varint();
+  info.catenations = in.varint();
+  info.last_used = RunId{in.varint()};
+  info.content_bytes = in.varint();
+  info.packed_bytes = in.varint();
+  info.content_hash = in.fixed(8);
+  for (uint64_t count = in.varint(); count > 0; --count) {
+    info.parts.push_back(DictionaryId{in.varint32()});
+  }
+  ByteReader::require(
+      info.kind == codecs::DictionaryKind::catenated ? info.parts.size() >= 2 : info.parts.empty(),
+      "stored dictionary has the wrong number of parts");
+  info.name = as_text(in.rest());
+  return info;
+}
+
+Bytes DictionaryInfo::encode() const {
+  Bytes value;
+  ByteWriter out(value);
+  const uint64_t flags = (pinned ? kPinned : 0) | (retired ? kRetired : 0);
+  for (const uint64_t field : {number(kind), number(type), flags, pages, catenations,
+                               number(last_used), content_bytes, packed_bytes}) {
+    out.varint(field);
+  }
+  out.fixed(content_hash, 8);
+  out.varint(parts.size());
+  for (const DictionaryId part : parts) out.varint(number(part));
+  out.bytes(as_bytes(name));
+  return value;
+}
+
+}  // namespace dictfs::store

@@ -1,0 +1,141 @@
+// The rows that describe the store as a whole. docs/format.md gives their bytes. Every decode()
+// takes untrusted bytes and throws a corruption error.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "base/serial.h"
+#include "codecs/method.h"
+#include "store/meta/key.h"
+
+namespace dictfs::store {
+
+struct Timestamp {
+  int64_t seconds = 0;
+  uint32_t nanoseconds = 0;
+
+  static Timestamp now();
+  // Seconds are stored as the difference from `base_seconds`.
+  static Timestamp decode(ByteReader& in, int64_t base_seconds);
+  void encode(ByteWriter& out, int64_t base_seconds) const;
+  auto operator<=>(const Timestamp&) const = default;
+};
+
+struct Superblock {
+  uint64_t store_id = 0;  // Random; seeds record checksums and name hashes.
+  InodeId next_inode = advance(InodeId::root);
+  RunId next_run{1};
+  SegmentId next_segment{1};
+  DictionaryId next_dictionary{1};
+  SnapshotId next_snapshot{1};
+  uint64_t inode_count = 1;    // In the live tree.
+  uint64_t segment_bytes = 0;  // The sums of SegmentInfo's fields.
+  uint64_t live_bytes = 0;
+  // The newest snapshot and its inode_limit, or zeros.
+  SnapshotId latest_snapshot = SnapshotId::live;
+  InodeId latest_inode_limit = InodeId::none;
+  // Long work that the next open must finish.
+  SnapshotId restoring = SnapshotId::live;
+  bool sweep_pending = false;
+
+  static Key key() { return Key(Table::settings, Setting::superblock); }
+  static Superblock decode(ByteView value);
+  Bytes encode() const;
+  bool operator==(const Superblock&) const = default;
+};
+
+struct SnapshotInfo {
+  std::string name;
+  Timestamp created;
+  InodeId inode_limit = InodeId::none;  // Inodes from here on are younger than the snapshot.
+  uint64_t inode_count = 0;
+
+  static Key key(SnapshotId id) { return Key(Table::snapshots, id); }
+  static SnapshotInfo decode(ByteView value);
+  Bytes encode() const;
+};
+
+struct SegmentInfo {
+  uint64_t length_bytes = 0;  // The file may be longer; the rest means nothing.
+  uint64_t live_bytes = 0;    // In records that some page needs.
+
+  uint64_t garbage_bytes() const { return length_bytes - std::min(length_bytes, live_bytes); }
+  static Key key(SegmentId id) { return Key(Table::segments, id); }
+  static SegmentInfo decode(ByteView value);
+  Bytes encode() const;
+};
+
+struct Position {
+  SegmentId segment = SegmentId::none;
+  uint64_t offset = 0;
+
+  Position operator+(uint64_t bytes) const { return {segment, offset + bytes}; }
+  auto operator<=>(const Position&) const = default;
+};
+
+// Up to kRunSlots records that lie back to back in a segment.
+struct Run {
+  struct Slot {
+    uint16_t record_bytes = 0;  // 0 once compaction has dropped the record.
+    // A copy of the record's descriptor, so that counting needs no I/O. Unset in a dead slot.
+    codecs::MethodId method = codecs::MethodId::raw;
+    DictionaryId dictionary = DictionaryId::none;
+    uint64_t references = 0;  // Places in chunks, live or in history. At 0 it is dead for good.
+
+    bool operator==(const Slot&) const = default;
+  };
+
+  Position position;
+  uint8_t effort = 0;
+  std::vector<Slot> slots;
+
+  // Recompression in a mode tries harder than writing in it, and less than the next mode.
+  static uint8_t effort_of(codecs::Mode mode, bool recompressed) {
+    return static_cast<uint8_t>(2 * number(mode) + (recompressed ? 1 : 0));
+  }
+  bool is_live(size_t slot) const { return slot < slots.size() && slots[slot].references > 0; }
+  Position position_of(size_t slot) const;
+  uint64_t live_bytes() const;
+
+  static Key key(RunId id) { return Key(Table::runs, id); }
+  static Run decode(ByteView value);
+  Bytes encode() const;
+  bool operator==(const Run&) const = default;
+};
+
+// Finds the runs of a segment.
+struct Placement {
+  RunId run = RunId::none;
+
+  static Key key(const Position& at) { return Key(Table::placements, at.segment, at.offset); }
+  static Placement decode(ByteView value);
+  Bytes encode() const;
+};
+
+struct DictionaryInfo {
+  static constexpr size_t kCopies = 2;
+
+  codecs::DictionaryKind kind = codecs::DictionaryKind::fixed;
+  codecs::DataType type = codecs::DataType::unknown;
+  bool pinned = false;       // The user's own: kept while no page needs it.
+  bool retired = false;      // Never again a candidate.
+  uint64_t pages = 0;        // Live slots that name it.
+  uint64_t catenations = 0;  // Stored dictionaries that it is part of.
+  RunId last_used{};         // Orders the candidates at the next mount.
+  uint64_t content_bytes = 0;
+  uint64_t packed_bytes = 0;  // Of one copy; 0 if catenated, which has no body.
+  uint64_t content_hash = 0;
+  std::vector<DictionaryId> parts;
+  std::string name;
+
+  bool is_needed() const { return pages > 0 || catenations > 0 || pinned; }
+  static Key key(DictionaryId id) { return Key(Table::dictionaries, id); }
+  static Key body_key(DictionaryId id, size_t copy) {
+    return Key(Table::dictionary_bodies, copy, id);
+  }
+  static DictionaryInfo decode(ByteView value);
+  Bytes encode() const;
+};
+
+}  // namespace dictfs::store

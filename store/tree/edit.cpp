@@ -1,0 +1,129 @@
+#include "store/tree/edit.h"
+
+#include <cerrno>
+
+namespace dictfs::store {
+namespace {
+
+Chunk chunk_from(std::optional<ByteView> value) {
+  return value ? Chunk::decode(*value) : Chunk();
+}
+
+}  // namespace
+
+Edit::Edit(const EditTarget& target, std::unique_lock<std::mutex> gate)
+    : target_(target),
+      gate_(std::move(gate)),
+      transaction_(target.metadata),
+      tree_(transaction_),
+      ledger_(transaction_) {}
+
+InodeId Edit::allocate_inode() {
+  Superblock& superblock = transaction_.change_superblock();
+  const InodeId id = superblock.next_inode;
+  if (number(id) >= kInodeLimit)
+    throw Error::refused(ENOSPC, "the store has no inode numbers left");
+  superblock.next_inode = advance(id);
+  ++superblock.inode_count;
+  return id;
+}
+
+void Edit::put_inode(InodeId id, const Inode& inode) {
+  set_row(Inode::key(id), inode.encode());
+}
+
+void Edit::erase_inode(InodeId id) {
+  set_row(Inode::key(id), std::nullopt);
+  if (tree_.get(orphan_key(id))) set_row(orphan_key(id), std::nullopt);
+  --transaction_.change_superblock().inode_count;
+}
+
+template <typename Value>
+void Edit::put_named(Table table, InodeId inode, const Value& value) {
+  const Key key = tree_.named_key(table, inode, value.name);
+  const auto present = tree_.get(key);
+  if (present && Value::decode(*present).name != value.name) {
+    throw Error::refused(EOVERFLOW,
+                         "the name has the same hash as another; choose a different one");
+  }
+  set_row(key, value.encode());
+}
+
+void Edit::put_entry(InodeId directory, const Entry& entry) {
+  put_named(Table::entries, directory, entry);
+}
+
+void Edit::erase_entry(InodeId directory, std::string_view name) {
+  set_row(tree_.named_key(Table::entries, directory, name), std::nullopt);
+}
+
+void Edit::put_attribute(InodeId inode, const Attribute& attribute) {
+  put_named(Table::attributes, inode, attribute);
+}
+
+void Edit::erase_attribute(InodeId inode, std::string_view name) {
+  set_row(tree_.named_key(Table::attributes, inode, name), std::nullopt);
+}
+
+void Edit::put_chunk(InodeId id, Inode& inode, ChunkIndex index, const Chunk& chunk) {
+  const Key key = Chunk::key(id, index);
+  const Chunk old = tree_.chunk(id, index);
+  if (std::ranges::equal(old.pages(), chunk.pages())) return;
+  const bool erasing = chunk.pages().empty();
+  keep_for_snapshots(key, erasing);
+  const PageChange change = move_references(old, chunk);
+  transaction_.set(key, erasing ? std::nullopt : std::optional(chunk.encode()));
+  inode.data_pages += change.pages;
+  const int64_t stored = static_cast<int64_t>(inode.stored_bytes) + change.stored_bytes;
+  inode.stored_bytes = inode.data_pages == 0 ? 0 : std::max<int64_t>(stored, 0);
+}
+
+void Edit::set_row(const Key& key, std::optional<Bytes> value) {
+  keep_for_snapshots(key, !value);
+  if (key.table == Table::chunks) move_references(chunk_from(tree_.get(key)), chunk_from(value));
+  transaction_.set(key, std::move(value));
+}
+
+void Edit::erase_history(const Row& row) {
+  if (history::row_of(row.key).table == Table::chunks) {
+    move_references(chunk_from(history::decode(row.value)), Chunk());
+  }
+  transaction_.erase(row.key);
+}
+
+Edit::PageChange Edit::move_references(const Chunk& from, const Chunk& to) {
+  PageChange change;
+  for (size_t place = 0; place < std::max(from.pages().size(), to.pages().size()); ++place) {
+    if (from.at(place) == to.at(place)) continue;
+    if (!to.at(place).is_hole()) {
+      change.stored_bytes += static_cast<int64_t>(ledger_.add_reference(to.at(place)));
+      ++change.pages;
+    }
+    if (!from.at(place).is_hole()) {
+      change.stored_bytes -= static_cast<int64_t>(ledger_.drop_reference(from.at(place)));
+      --change.pages;
+    }
+  }
+  return change;
+}
+
+void Edit::keep_for_snapshots(const Key& key, bool erasing) {
+  const Superblock& superblock = transaction_.superblock();
+  if (key.parts[0] >= number(superblock.latest_inode_limit)) return;
+  if (const auto kept = transaction_.seek(history::versions(key, superblock.latest_snapshot))) {
+    // A row that came and went since the snapshot needs no history.
+    if (erasing && !history::decode(kept->value)) transaction_.erase(kept->key);
+    return;
+  }
+  const std::optional<ByteView> present = transaction_.get(key);
+  if (key.table == Table::chunks) move_references(Chunk(), chunk_from(present));
+  transaction_.put(history::key(key, superblock.latest_snapshot), history::encode(present));
+}
+
+void Edit::commit() {
+  const auto dropped = ledger_.settle();
+  transaction_.commit();
+  for (const auto& dictionary : dropped) target_.on_dictionary_dropped(dictionary);
+}
+
+}  // namespace dictfs::store

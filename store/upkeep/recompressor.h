@@ -1,0 +1,53 @@
+#pragma once
+
+#include <functional>
+#include <mutex>
+#include <optional>
+
+#include "base/progress.h"
+#include "store/commit/committer.h"
+
+namespace dictfs::store {
+
+struct RecompressResult {
+  uint64_t pages_tried = 0;
+  uint64_t pages_rewritten = 0;
+  uint64_t pages_unreadable = 0;  // Logged, and left as they are.
+};
+
+// Encodes stored pages anew, file by file, with dictionaries trained on them, and keeps the smaller
+// record of each. A page keeps its name, so all that share it gain and no file's times change. The
+// old records become garbage. Thread-safe.
+class Recompressor {
+ public:
+  Recompressor(const Committer::Parts& parts, Committer& committer, SegmentReader& segments,
+               PageLoader& loader, DictionaryDirectory& dictionaries, WorkerPool& workers,
+               const StoreOptions& options)
+      : parts_(parts),
+        committer_(committer),
+        segments_(segments),
+        loader_(loader),
+        dictionaries_(dictionaries),
+        workers_(workers),
+        options_(options) {}
+
+  // Takes each run that has had less effort than `mode` gives, or that needs a retired dictionary.
+  // Without `mode`, each file gets its own; a file that is set to "off" stays so either way.
+  // `on_resized` hears of each live file whose stored size changed.
+  RecompressResult run(std::optional<codecs::Mode> mode, const ProgressCallback& progress,
+                       const std::function<void(InodeId)>& on_resized);
+
+ private:
+  class Pass;
+
+  Committer::Parts parts_;
+  Committer& committer_;
+  SegmentReader& segments_;
+  PageLoader& loader_;
+  DictionaryDirectory& dictionaries_;
+  WorkerPool& workers_;
+  const StoreOptions& options_;
+  std::mutex mutex_;  // One pass at a time.
+};
+
+}  // namespace dictfs::store
