@@ -32,7 +32,9 @@ Acl Acl::parse(ByteView value) {
     acl.entries_.push_back({static_cast<uint16_t>(in.fixed(2)), static_cast<uint16_t>(in.fixed(2)),
                             static_cast<uint32_t>(in.fixed(4))});
   }
-  const auto count = [&](uint16_t tag) { return std::ranges::count(acl.entries_, tag, &Entry::tag); };
+  const auto count = [&](uint16_t tag) {
+    return std::ranges::count(acl.entries_, tag, &Entry::tag);
+  };
   if (count(kOwner) != 1 || count(kOwningGroup) != 1 || count(kOthers) != 1 ||
       count(kMask) != (acl.is_trivial() ? 0 : 1)) {
     throw invalid();

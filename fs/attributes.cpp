@@ -103,7 +103,8 @@ Status Attributes::change(FileId file, const StatusChange& change) {
   Inode inode = before;
   if (change.permissions) {
     inode.mode = (inode.mode & S_IFMT) | (*change.permissions & ALLPERMS);
-    if (auto stored = inode.attribute_count > 0 ? edit.tree().find_attribute(id, kAccessAclName) : std::nullopt) {
+    if (auto stored = inode.attribute_count > 0 ? edit.tree().find_attribute(id, kAccessAclName)
+                                                : std::nullopt) {
       Acl acl = Acl::parse(stored->value);
       acl.set_permission_bits(inode.mode);
       edit.put_attribute(id, {stored->name, acl.encode()});
@@ -135,10 +136,11 @@ std::vector<std::string> Attributes::list(FileId file) {
   store::MetadataReader reader(store_.metadata());
   TreeView tree(reader, file.snapshot);
   const Inode inode = tree.inode(file.inode);
-  scan(tree, store::KeyRange::prefix(store::Table::attributes, file.inode), [&](const store::Row& row) {
-    names.push_back(Attribute::decode(row.value).name);
-    return true;
-  });
+  scan(tree, store::KeyRange::prefix(store::Table::attributes, file.inode),
+       [&](const store::Row& row) {
+         names.push_back(Attribute::decode(row.value).name);
+         return true;
+       });
   ByteReader::require(names.size() == inode.attribute_count, "an extended attribute is missing");
   for (Attribute& setting : as_attributes(inode.settings)) names.push_back(std::move(setting.name));
   std::ranges::sort(names);

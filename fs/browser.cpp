@@ -48,7 +48,8 @@ std::optional<FileId> find_child(MetadataReader& reader, FileId directory, std::
       }
       return !child;
     });
-  } else if (const auto entry = TreeView(reader, directory.snapshot).find_entry(directory.inode, name)) {
+  } else if (const auto entry =
+                 TreeView(reader, directory.snapshot).find_entry(directory.inode, name)) {
     child = {entry->inode, directory.snapshot};
   }
   return child;
@@ -84,7 +85,8 @@ Status Browser::resolve(std::string_view path) {
   Status current = status(kRoot);
   for (const std::string_view name : split(path, '/')) {
     if (!current.inode.is_directory()) {
-      throw Error::refused(ENOTDIR, fmt::format("\"{}\" leads through something that is not a folder", path));
+      throw Error::refused(
+          ENOTDIR, fmt::format("\"{}\" leads through something that is not a folder", path));
     }
     auto child = look_up(current.id, name);
     if (!child) throw Error::refused(ENOENT, fmt::format("there is no \"{}\" in the store", path));
@@ -110,7 +112,10 @@ void Browser::list(FileId directory, uint64_t cookie, bool with_status,
     const Key first(Table::snapshots, cookie - kAfterDots + 1);
     scan(reader, KeyRange::prefix(Table::snapshots).from(first), [&](const Row& row) {
       const uint64_t id = row.key.parts[0];
-      return offer({SnapshotInfo::decode(row.value).name, {InodeId::root, SnapshotId{id}}, S_IFDIR, id + kAfterDots});
+      return offer({SnapshotInfo::decode(row.value).name,
+                    {InodeId::root, SnapshotId{id}},
+                    S_IFDIR,
+                    id + kAfterDots});
     });
     return;
   }

@@ -30,7 +30,8 @@ uint64_t Contents::seek(FileId file, uint64_t offset, int whence, const WriteBac
     return store_.block_map().find(file, content, from, UINT64_MAX);
   };
   if (offset >= store::kMaxFileBytes) throw Error::refused(ENXIO);
-  // Each round settles one hole. What turns out to be data moves a search for a hole on to the next.
+  // Each round settles one hole. What turns out to be data moves a search for a hole on to the
+  // next.
   for (uint64_t from = offset; holds_.has_writers(file);) {
     if (wanted == Content::hole) from = find(Content::hole, from);
     const uint64_t data = find(Content::data, from);
@@ -39,7 +40,8 @@ uint64_t Contents::seek(FileId file, uint64_t offset, int whence, const WriteBac
   }
   const uint64_t found = find(wanted, offset);
   store::MetadataReader reader(store_.metadata());
-  if (found == UINT64_MAX || offset >= store::TreeView(reader, file.snapshot).inode(file.inode).size) {
+  if (found == UINT64_MAX ||
+      offset >= store::TreeView(reader, file.snapshot).inode(file.inode).size) {
     throw Error::refused(ENXIO);
   }
   return found;

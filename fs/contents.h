@@ -14,7 +14,8 @@ class Contents {
   // the file.
   void allocate(FileId file, int mode, uint64_t offset, uint64_t length, store::Times times);
 
-  // Brings in what a front end's cache holds for the range; an `end` of UINT64_MAX means all the rest.
+  // Brings in what a front end's cache holds for the range; an `end` of UINT64_MAX means all the
+  // rest.
   using WriteBack = std::function<void(uint64_t offset, uint64_t end)>;
   // lseek() with SEEK_DATA or SEEK_HOLE. While the file has writers, no hole is reported before
   // `write_back` has covered it.

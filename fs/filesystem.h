@@ -44,7 +44,8 @@ class Filesystem {
     const std::lock_guard lock(observer_mutex_);
     observer_ = observer;
   }
-  // Calls news(observer) if there is one. Hold no lock: a kernel may send requests before it returns.
+  // Calls news(observer) if there is one. Hold no lock: a kernel may send requests before it
+  // returns.
   template <typename News>
   void tell_observer(News news) {
     const std::shared_lock lock(observer_mutex_);

@@ -94,7 +94,8 @@ void Holds::begin_export(InodeId inode) {
   const std::lock_guard lock(mutex_);
   Users& users = users_[inode];
   if (users.exported) throw exported_error();
-  if (users.opens > 0) throw Error::refused(EBUSY, "the file is open through the mount; close it first");
+  if (users.opens > 0)
+    throw Error::refused(EBUSY, "the file is open through the mount; close it first");
   users.exported = true;
   ++users.holds;
 }

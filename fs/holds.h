@@ -23,7 +23,8 @@ class Holds {
   // An open file is held too. Throws EROFS for writing in a snapshot, EBUSY while exported.
   void open(FileId file, bool writing);
   void close(FileId file, bool writing);
-  // If so, a kernel may have written data that the store has not seen. Safe under the metadata lock.
+  // If so, a kernel may have written data that the store has not seen. Safe under the metadata
+  // lock.
   bool has_writers(FileId file);
 
   // Remembers that a write which the kernel had acknowledged found the disk full, until that has

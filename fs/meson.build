@@ -1,0 +1,12 @@
+fs_lib = static_library('dictfs_fs',
+  'acl.cpp',
+  'attributes.cpp',
+  'browser.cpp',
+  'contents.cpp',
+  'holds.cpp',
+  'names.cpp',
+  'node.cpp',
+  dependencies: [store_dep])
+fs_dep = declare_dependency(link_with: fs_lib, dependencies: [store_dep])
+
+subdir('fuse')

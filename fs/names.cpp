@@ -96,7 +96,8 @@ class NameEdit {
 
   void move_in(const Place& place, InodeId id) {
     if (inode(id).is_directory()) {
-      for (InodeId above = place.directory; above != InodeId::root; above = edit_.tree().inode(above).parent) {
+      for (InodeId above = place.directory; above != InodeId::root;
+           above = edit_.tree().inode(above).parent) {
         require(above != id, EINVAL);
       }
     }
@@ -162,7 +163,8 @@ Status Names::create(FileId directory, std::string_view name, const NewNode& nod
       .accessed = change.now(),
       .modified = change.now(),
       .parent = place.directory,
-      .guessed_type = S_ISREG(node.mode) ? codecs::guess_type_from_name(name) : codecs::DataType::unknown,
+      .guessed_type =
+          S_ISREG(node.mode) ? codecs::guess_type_from_name(name) : codecs::DataType::unknown,
       .link_target = std::string(node.link_target),
   });
   inherit_permissions(change, place.directory, id, caller);

@@ -44,7 +44,8 @@ StatusChange change_of(const struct stat& facts, int fields) {
 void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat* facts, int fields,
                 fuse_file_info* /*info*/) {
   serve(request, node, [&](Filesystem& filesystem) {
-    reply_status(request, filesystem, filesystem.attributes().change(file_of(node), change_of(*facts, fields)));
+    reply_status(request, filesystem,
+                 filesystem.attributes().change(file_of(node), change_of(*facts, fields)));
   });
 }
 
@@ -82,12 +83,14 @@ void on_listxattr(fuse_req_t request, fuse_ino_t node, size_t size) {
 void on_setxattr(fuse_req_t request, fuse_ino_t node, const char* name, const char* value,
                  size_t size, int flags) {
   serve_plain(request, node, [&](Filesystem& filesystem) {
-    filesystem.attributes().set(file_of(node), name, as_bytes({value, size}), flags, caller_of(request));
+    filesystem.attributes().set(file_of(node), name, as_bytes({value, size}), flags,
+                                caller_of(request));
   });
 }
 
 void on_removexattr(fuse_req_t request, fuse_ino_t node, const char* name) {
-  serve_plain(request, node, [&](Filesystem& filesystem) { filesystem.attributes().remove(file_of(node), name); });
+  serve_plain(request, node,
+              [&](Filesystem& filesystem) { filesystem.attributes().remove(file_of(node), name); });
 }
 
 void on_statfs(fuse_req_t request, fuse_ino_t node) {
@@ -97,7 +100,8 @@ void on_statfs(fuse_req_t request, fuse_ino_t node) {
     struct statvfs facts {};
     facts.f_bsize = facts.f_frsize = kPageBytes;
     facts.f_bfree = facts.f_bavail = store.directory().space().free_bytes / kPageBytes;
-    facts.f_blocks = facts.f_bfree + divide_up(store.stored_bytes(), kPageBytes) + store.buffer().page_count();
+    facts.f_blocks =
+        facts.f_bfree + divide_up(store.stored_bytes(), kPageBytes) + store.buffer().page_count();
     facts.f_ffree = facts.f_favail = store::kInodeLimit - number(superblock.next_inode);
     facts.f_files = facts.f_ffree + superblock.inode_count;
     facts.f_namemax = store::kMaxNameBytes;

@@ -17,7 +17,8 @@ void on_open(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
   serve(request, node, [&](Filesystem& filesystem) {
     filesystem.holds().open(file_of(node), is_writing(*info));
     describe_open_file(*info);
-    if (fuse_reply_open(request, info) != 0) filesystem.holds().close(file_of(node), is_writing(*info));
+    if (fuse_reply_open(request, info) != 0)
+      filesystem.holds().close(file_of(node), is_writing(*info));
   });
 }
 
@@ -27,13 +28,16 @@ void on_release(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
   });
 }
 
-void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset, fuse_file_info* /*info*/) {
+void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
+             fuse_file_info* /*info*/) {
   serve(request, node, [&](Filesystem& filesystem) {
-    filesystem.store().reader().read(file_of(node), offset, size, [&](std::span<const ByteView> views) {
-      std::vector<iovec> pieces;
-      for (const ByteView view : views) pieces.push_back({const_cast<uint8_t*>(view.data()), view.size()});
-      fuse_reply_iov(request, pieces.data(), static_cast<int>(pieces.size()));
-    });
+    filesystem.store().reader().read(
+        file_of(node), offset, size, [&](std::span<const ByteView> views) {
+          std::vector<iovec> pieces;
+          for (const ByteView view : views)
+            pieces.push_back({const_cast<uint8_t*>(view.data()), view.size()});
+          fuse_reply_iov(request, pieces.data(), static_cast<int>(pieces.size()));
+        });
   });
 }
 
@@ -57,7 +61,8 @@ void on_write(fuse_req_t request, fuse_ino_t node, const char* data, size_t size
 }
 
 void on_fsync(fuse_req_t request, fuse_ino_t node, int /*data_only*/, fuse_file_info* /*info*/) {
-  serve_plain(request, node, [&](Filesystem& filesystem) { filesystem.store().committer().sync(); });
+  serve_plain(request, node,
+              [&](Filesystem& filesystem) { filesystem.store().committer().sync(); });
 }
 
 void on_fallocate(fuse_req_t request, fuse_ino_t node, int mode, off_t offset, off_t length,
@@ -67,11 +72,13 @@ void on_fallocate(fuse_req_t request, fuse_ino_t node, int mode, off_t offset, o
   });
 }
 
-void on_lseek(fuse_req_t request, fuse_ino_t node, off_t offset, int whence, fuse_file_info* /*info*/) {
+void on_lseek(fuse_req_t request, fuse_ino_t node, off_t offset, int whence,
+              fuse_file_info* /*info*/) {
   serve(request, node, [&](Filesystem& filesystem) {
     const auto write_back = [&](uint64_t from, uint64_t end) {
       // EINVAL sends programs to plain reading, where a wrong answer would lose their data.
-      if (!mount_of(request).kernel_cache.write_back(file_of(node), from, end)) throw Error::refused(EINVAL);
+      if (!mount_of(request).kernel_cache.write_back(file_of(node), from, end))
+        throw Error::refused(EINVAL);
     };
     const uint64_t found = filesystem.contents().seek(file_of(node), offset, whence, write_back);
     fuse_reply_lseek(request, static_cast<off_t>(found));

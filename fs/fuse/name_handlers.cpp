@@ -42,7 +42,8 @@ void on_forget(fuse_req_t request, fuse_ino_t node, uint64_t lookups) {
   on_forget_multi(request, 1, &forget);
 }
 
-void make_node(fuse_req_t request, fuse_ino_t parent, const char* name, const Names::NewNode& node) {
+void make_node(fuse_req_t request, fuse_ino_t parent, const char* name,
+               const Names::NewNode& node) {
   serve(request, parent, [&](Filesystem& filesystem) {
     reply_entry(request, filesystem,
                 filesystem.names().create(file_of(parent), name, node, caller_of(request)));
@@ -64,7 +65,8 @@ void on_symlink(fuse_req_t request, const char* target, fuse_ino_t parent, const
 void on_create(fuse_req_t request, fuse_ino_t parent, const char* name, mode_t mode,
                fuse_file_info* info) {
   serve(request, parent, [&](Filesystem& filesystem) {
-    const Status status = filesystem.names().create(file_of(parent), name, {mode}, caller_of(request));
+    const Status status =
+        filesystem.names().create(file_of(parent), name, {mode}, caller_of(request));
     filesystem.holds().open(status.id, is_writing(*info));
     filesystem.holds().retain(status.id);
     describe_open_file(*info);
@@ -82,7 +84,8 @@ void on_link(fuse_req_t request, fuse_ino_t node, fuse_ino_t parent, const char*
 }
 
 void on_unlink(fuse_req_t request, fuse_ino_t parent, const char* name) {
-  serve_plain(request, parent, [&](Filesystem& filesystem) { filesystem.names().unlink(file_of(parent), name); });
+  serve_plain(request, parent,
+              [&](Filesystem& filesystem) { filesystem.names().unlink(file_of(parent), name); });
 }
 
 void on_rmdir(fuse_req_t request, fuse_ino_t parent, const char* name) {
@@ -106,7 +109,8 @@ void on_rename(fuse_req_t request, fuse_ino_t parent, const char* name, fuse_ino
 
 void on_readlink(fuse_req_t request, fuse_ino_t node) {
   serve(request, node, [&](Filesystem& filesystem) {
-    fuse_reply_readlink(request, filesystem.browser().status(file_of(node)).inode.link_target.c_str());
+    fuse_reply_readlink(request,
+                        filesystem.browser().status(file_of(node)).inode.link_target.c_str());
   });
 }
 
@@ -125,15 +129,17 @@ void list(fuse_req_t request, fuse_ino_t node, size_t size, off_t cookie, bool w
     size_t used = 0;
     std::vector<FileId> held;
     filesystem.browser().list(file_of(node), cookie, with_status, [&](const Browser::Item& item) {
-      fuse_entry_param entry = item.status ? entry_of(filesystem, *item.status) : fuse_entry_param{};
+      fuse_entry_param entry =
+          item.status ? entry_of(filesystem, *item.status) : fuse_entry_param{};
       entry.attr.st_ino = item.id.bits();
       entry.attr.st_mode |= item.type;
       const std::string name(item.name);
       const auto next = static_cast<off_t>(item.cookie);
       char* room = reply.data() + used;
       const size_t length =
-          with_status ? fuse_add_direntry_plus(request, room, size - used, name.c_str(), &entry, next)
-                      : fuse_add_direntry(request, room, size - used, name.c_str(), &entry.attr, next);
+          with_status
+              ? fuse_add_direntry_plus(request, room, size - used, name.c_str(), &entry, next)
+              : fuse_add_direntry(request, room, size - used, name.c_str(), &entry.attr, next);
       if (length > size - used) return false;
       used += length;
       if (item.status) held.push_back(item.id);
@@ -161,12 +167,10 @@ void add_name_handlers(fuse_lowlevel_ops& handlers) {
   handlers.rename = on_rename;
   handlers.readlink = on_readlink;
   handlers.opendir = on_opendir;
-  handlers.readdir = [](fuse_req_t request, fuse_ino_t node, size_t size, off_t cookie, fuse_file_info*) {
-    list(request, node, size, cookie, false);
-  };
-  handlers.readdirplus = [](fuse_req_t request, fuse_ino_t node, size_t size, off_t cookie, fuse_file_info*) {
-    list(request, node, size, cookie, true);
-  };
+  handlers.readdir = [](fuse_req_t request, fuse_ino_t node, size_t size, off_t cookie,
+                        fuse_file_info*) { list(request, node, size, cookie, false); };
+  handlers.readdirplus = [](fuse_req_t request, fuse_ino_t node, size_t size, off_t cookie,
+                            fuse_file_info*) { list(request, node, size, cookie, true); };
 }
 
 }  // namespace dictfs::fs::fuse

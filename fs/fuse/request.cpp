@@ -26,7 +26,8 @@ int errno_of_current_exception(fuse_ino_t node) {
     throw;
   } catch (const Error& error) {
     if (error.kind() == Error::Kind::refused || error.is_out_of_space()) return error.code();
-    log_error("inode {}: {}; unmount and run \"dictfs fsck\"", number(file_of(node).inode), error.what());
+    log_error("inode {}: {}; unmount and run \"dictfs fsck\"", number(file_of(node).inode),
+              error.what());
     // The host's errno is about the store's files, and would mislead about the user's.
     return EIO;
   } catch (const std::bad_alloc&) {
@@ -49,7 +50,8 @@ Caller caller_of(fuse_req_t request) {
 
 fuse_entry_param entry_of(Filesystem& filesystem, const Status& status) {
   const store::Inode& inode = status.inode;
-  fuse_entry_param entry{.ino = status.id.bits(), .attr_timeout = kCacheSeconds, .entry_timeout = kCacheSeconds};
+  fuse_entry_param entry{
+      .ino = status.id.bits(), .attr_timeout = kCacheSeconds, .entry_timeout = kCacheSeconds};
   struct stat& facts = entry.attr;
   facts.st_ino = status.id.bits();
   facts.st_mode = inode.mode;
@@ -68,7 +70,8 @@ fuse_entry_param entry_of(Filesystem& filesystem, const Status& status) {
   // not while the kernel may hold writes for it, nor from a cache that outlived its opening.
   const bool has_writers = filesystem.holds().has_writers(status.id);
   const uint64_t blocks = divide_up(inode.stored_bytes + status.buffered_bytes, kStatBlockBytes);
-  facts.st_blocks = static_cast<blkcnt_t>(std::max<uint64_t>(blocks, has_writers || inode.data_pages > 0 ? 1 : 0));
+  facts.st_blocks = static_cast<blkcnt_t>(
+      std::max<uint64_t>(blocks, has_writers || inode.data_pages > 0 ? 1 : 0));
   if (has_writers) {
     entry.attr_timeout = kOpenFileCacheSeconds;
   } else if (status.id.is_live() && (facts.st_blocks == 0 || status.buffered_bytes > 0)) {

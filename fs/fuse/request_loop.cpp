@@ -32,7 +32,9 @@ void check(bool succeeded) {
 }  // namespace
 
 RequestLoop::RequestLoop(fuse_session* session)
-    : session_(session), epoll_(epoll_create1(EPOLL_CLOEXEC)), stop_event_(eventfd(0, EFD_CLOEXEC)) {
+    : session_(session),
+      epoll_(epoll_create1(EPOLL_CLOEXEC)),
+      stop_event_(eventfd(0, EFD_CLOEXEC)) {
   check(epoll_ && stop_event_);
   const int device = fuse_session_fd(session);
   check(fcntl(device, F_SETFL, fcntl(device, F_GETFL) | O_NONBLOCK) == 0);

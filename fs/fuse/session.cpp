@@ -35,11 +35,12 @@ void on_init(void* context, fuse_conn_info* connection) {
   Mount& mount = *static_cast<Mount*>(context);
   // The kernel truncates and clears setuid bits through ordinary requests, which keeps its own
   // copy of the size and times right. It is told of every change that it did not make.
-  connection->want &= ~(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV | FUSE_CAP_AUTO_INVAL_DATA |
-                        FUSE_CAP_SPLICE_READ);
-  connection->want |= connection->capable &
-                      (FUSE_CAP_WRITEBACK_CACHE | FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK |
-                       FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_PARALLEL_DIROPS);
+  connection->want &= ~(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV |
+                        FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_SPLICE_READ);
+  connection->want |=
+      connection->capable &
+      (FUSE_CAP_WRITEBACK_CACHE | FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK |
+       FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_PARALLEL_DIROPS);
   connection->max_background = kMaxBackgroundRequests;
   connection->congestion_threshold = kMaxBackgroundRequests;
   connection->time_gran = 1;
@@ -105,8 +106,10 @@ Session::Session(Filesystem& filesystem, const MountSettings& settings)
   std::string messages;
   setup_messages = &messages;
   fuse_set_log_func(on_library_message);
-  parts_->session.reset(fuse_session_new(arguments.get(), &handlers, sizeof handlers, &parts_->mount));
-  const bool mounted = parts_->session && fuse_session_mount(parts_->session.get(), settings.mount_point.c_str()) == 0;
+  parts_->session.reset(
+      fuse_session_new(arguments.get(), &handlers, sizeof handlers, &parts_->mount));
+  const bool mounted = parts_->session &&
+                       fuse_session_mount(parts_->session.get(), settings.mount_point.c_str()) == 0;
   setup_messages = nullptr;
   if (!mounted) {
     throw Error::refused(parts_->session ? EPERM : EINVAL,
