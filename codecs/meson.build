@@ -20,7 +20,6 @@ codecs_sources = files(
 method_sources = files(
   'methods/arith.cpp',
   'methods/bitsplit.cpp',
-  'methods/bitsplit_transform.cpp',
   'methods/fill.cpp',
   'methods/lz4.cpp',
   'methods/lzrun.cpp',
@@ -28,18 +27,24 @@ method_sources = files(
   'methods/mask.cpp',
   'methods/raw.cpp',
   'methods/records.cpp',
-  'methods/records_decoder.cpp',
-  'methods/records_huffman.cpp',
   'methods/rle.cpp',
   'methods/zstd.cpp',
   'methods/zstd_x86.cpp',
+)
+# GCC unrolls and vectorises these loops only at -O3.
+loops_lib = static_library('dictfs_codec_loops',
+  'methods/bitsplit_transform.cpp',
+  'methods/records_decoder.cpp',
+  'methods/records_huffman.cpp',
   'page_statistics.cpp',
   'vector/avx2.cpp',
   'vector/avx512.cpp',
   'vector/kernels.cpp',
   'vector/padding.cpp',
   'vector/portable.cpp',
-)
+  dependencies: [base_dep],
+  override_options: get_option('optimization') == '2' ? ['optimization=3'] : [])
+
 built_in_dictionaries = custom_target('built_in_dictionaries',
   input: files(
     'built_in/database.txt',
@@ -54,5 +59,6 @@ built_in_dictionaries = custom_target('built_in_dictionaries',
   command: [find_program('built_in/generate.py'), '@OUTPUT@', '@INPUT@'])
 
 codecs_lib = static_library('dictfs_codecs', codecs_sources, method_sources, built_in_dictionaries,
+  link_whole: loops_lib,
   dependencies: [base_dep, lz4_dep, zstd_dep])
 codecs_dep = declare_dependency(link_with: codecs_lib, dependencies: [base_dep])

@@ -152,7 +152,11 @@ TEST_P(EveryMethod, DamagedPayloadGivesAWholePageOrACorruptionError) {
 
 INSTANTIATE_TEST_SUITE_P(Methods, EveryMethod,
                          testing::ValuesIn(all_methods().begin(), all_methods().end()),
-                         [](const auto& test) { return std::string(test.param->name); });
+                         [](const auto& test) {
+                           std::string name(test.param->name);
+                           std::ranges::replace(name, '-', '_');
+                           return name;
+                         });
 
 class EveryKernelSet : public testing::TestWithParam<const Kernels*> {};
 
