@@ -19,6 +19,8 @@ foreach name : ['raw', 'fill', 'lz4', 'zstd', 'rle', 'arith', 'lzrun', 'mask', '
   endif
 endforeach
 
+fuzz_targets += [['nbd', 'nbd_fuzzer.cpp', [nbd_dep], []]]
+
 foreach target : fuzz_targets
   executable('fuzz_' + target[0], target[1],
     dependencies: target[2],

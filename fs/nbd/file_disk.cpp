@@ -1,0 +1,190 @@
+#include "fs/nbd/file_disk.h"
+
+#include <unistd.h>
+
+#include <cerrno>
+#include <thread>
+
+#include "base/log.h"
+#include "base/serial.h"
+#include "base/text.h"
+
+namespace dictfs::fs::nbd {
+namespace {
+
+constexpr auto kStampInterval = std::chrono::seconds(1);
+// The kernel tells a mount of a close() a moment after the call has returned.
+constexpr auto kClosePause = std::chrono::milliseconds(10);
+constexpr int kCloseChecks = 50;
+
+FileId find_or_make(Filesystem& filesystem, std::string_view path,
+                    const FileDisk::Settings& settings) {
+  const size_t name_start = path.rfind('/') + 1;
+  const std::string_view name = path.substr(name_start);
+  const FileId directory = filesystem.browser().resolve(path.substr(0, name_start)).id;
+  if (const auto found = filesystem.browser().look_up(directory, name)) {
+    if (!found->inode.is_regular()) throw Error::refused(EINVAL, "it is not a regular file");
+    if (!found->id.is_live() && !settings.read_only) {
+      throw Error::refused(EROFS, "it is in a snapshot; add --read-only");
+    }
+    return found->id;
+  }
+  if (settings.read_only) throw Error::refused(ENOENT, "the store has no such file");
+  if (!settings.size_bytes) {
+    throw Error::refused(ENOENT, "the store has no such file; give --size to make it");
+  }
+  return filesystem.names()
+      .create(directory, name, {S_IFREG | S_IRUSR | S_IWUSR}, {geteuid(), getegid()})
+      .id;
+}
+
+struct Name {
+  FileId directory;
+  std::string name;
+};
+
+// Searches beyond the file's own directory only if it has hard links elsewhere.
+std::vector<Name> names_of(Browser& browser, const Status& file) {
+  std::vector<Name> names;
+  const FileId home{file.inode.parent};
+  std::vector<FileId> directories = {kRoot};
+  if (home != kRoot && file.inode.links == 1) directories.push_back(home);
+  while (!directories.empty() && names.size() < file.inode.links) {
+    const FileId directory = directories.back();
+    directories.pop_back();
+    try {
+      browser.list(directory, Browser::kAfterDots, false, [&](const Browser::Item& item) {
+        if (item.id == file.id) names.push_back({directory, std::string(item.name)});
+        if (S_ISDIR(item.type)) directories.push_back(item.id);
+        return names.size() < file.inode.links;
+      });
+    } catch (const Error&) {
+      continue;  // It has been removed, and so holds no name.
+    }
+  }
+  return names;
+}
+
+}  // namespace
+
+FileDisk::FileDisk(Filesystem& filesystem, std::string_view path, const Settings& settings)
+    : filesystem_(filesystem),
+      store_(filesystem.store()),
+      file_(find_or_make(filesystem, path, settings)) {
+  take_from_other_front_ends();
+  try {
+    size_bytes_ = filesystem_.browser().status(file_).inode.size;
+    if (!settings.read_only) {
+      store_.health().require_writable();
+      grow_to(settings.size_bytes.value_or(0));
+    }
+    refresh_observer();
+  } catch (...) {
+    give_back();
+    throw;
+  }
+}
+
+FileDisk::~FileDisk() {
+  give_back();
+}
+
+void FileDisk::take_from_other_front_ends() {
+  if (!file_.is_live()) return;
+  for (int checks = 1;; ++checks) {
+    try {
+      filesystem_.holds().begin_export(file_.inode);
+      return;
+    } catch (const Error&) {
+      if (checks == kCloseChecks) throw;
+    }
+    std::this_thread::sleep_for(kClosePause);
+  }
+}
+
+void FileDisk::give_back() noexcept {
+  if (!file_.is_live()) return;
+  const auto attempt = [&](auto step) {
+    try {
+      step();
+    } catch (const std::exception& error) {
+      log_error("inode {}: while ending its export: {}", number(file_.inode), error.what());
+    }
+  };
+  attempt([&] { settle_times(); });
+  // Before the file can be opened again.
+  attempt([&] { refresh_observer(); });
+  attempt([&] { filesystem_.holds().end_export(file_.inode); });
+}
+
+void FileDisk::grow_to(uint64_t size_bytes) {
+  if (size_bytes <= size_bytes_) return;
+  store_.editor().resize(file_.inode, size_bytes, store::FileEditor::Resize::grow_only,
+                         store::Times::update);
+  store_.committer().sync();
+  size_bytes_ = size_bytes;
+}
+
+// A kernel that caches writes believes its own size and times for as long as it keeps the inode,
+// and it keeps the inode for as long as it remembers one of its names.
+void FileDisk::refresh_observer() {
+  if (!file_.is_live()) return;
+  filesystem_.tell_observer([&](CacheObserver& observer) {
+    observer.content_changed(file_);
+    Browser& browser = filesystem_.browser();
+    for (const Name& name : names_of(browser, browser.status(file_))) {
+      observer.name_changed(name.directory, name.name);
+    }
+  });
+}
+
+void FileDisk::read(uint64_t offset, size_t length, Bytes& out) {
+  const size_t end = out.size() + length;
+  store_.reader().read(file_, offset, length, [&](std::span<const ByteView> views) {
+    for (const ByteView view : views) ByteWriter(out).bytes(view);
+  });
+  if (out.size() != end) throw Error::corruption("the file has become shorter than its export");
+}
+
+void FileDisk::write(uint64_t offset, ByteView data) {
+  store_.editor().write(changeable(file_), offset, data, times_for_change());
+}
+
+void FileDisk::zero(uint64_t offset, uint64_t length) {
+  store_.editor().zero(changeable(file_), offset, length, times_for_change());
+}
+
+store::Times FileDisk::times_for_change() {
+  const Clock::time_point now = Clock::now();
+  if (now < next_stamp_.load()) {
+    times_are_behind_ = true;
+    return store::Times::keep;
+  }
+  next_stamp_ = now + kStampInterval;
+  return store::Times::update;
+}
+
+void FileDisk::settle_times() {
+  if (!times_are_behind_.exchange(false)) return;
+  filesystem_.attributes().change(file_, {.modified = store::Timestamp::now()});
+}
+
+void FileDisk::flush() {
+  settle_times();
+  store_.committer().sync();
+}
+
+std::vector<DiskExtent> FileDisk::extents(uint64_t offset, uint64_t length, size_t max_extents) {
+  using Content = store::BlockMap::Content;
+  std::vector<DiskExtent> found;
+  const uint64_t end = offset + length;
+  for (bool hole = true; offset < end && found.size() < max_extents; hole = !hole) {
+    const uint64_t next =
+        store_.block_map().find(file_, hole ? Content::data : Content::hole, offset, end);
+    if (next > offset) found.push_back({next - offset, hole});
+    offset = next;
+  }
+  return found;
+}
+
+}  // namespace dictfs::fs::nbd
