@@ -1,3 +1,8 @@
 sample_data_dep = declare_dependency(
   link_with: static_library('sample_data', 'sample_data.cpp', dependencies: [base_dep]),
   dependencies: [base_dep])
+
+test_store_dep = declare_dependency(
+  link_with: static_library('test_store', 'test_store.cpp',
+    dependencies: [fs_dep], override_options: test_options),
+  dependencies: [fs_dep, sample_data_dep])
