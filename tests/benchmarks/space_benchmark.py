@@ -1,0 +1,143 @@
+#!/usr/bin/python3
+"""Compares the space that dictfs, btrfs and squashfs take for the same files.
+
+A ratio is file bytes over stored bytes: `du` of the whole store for dictfs, data plus metadata for
+btrfs (compress-force, on a loop image), and the image's size for squashfs (zstd, 128 KiB blocks).
+"""
+
+import functools
+import os
+
+import harness
+import peers
+from support.host import MIB, PAGE
+from support.program import run
+from support.trees import assert_same_tree
+
+DICTIONARY_KINDS = ["static", "first", "strided", "learned", "catenated"]
+
+
+class Measurer:
+    """Stores a folder and returns the bytes that it takes."""
+
+    def __init__(self, work):
+        self.work = work
+
+    @functools.cache
+    def dictfs(self, folder, options="", recompress=False):
+        """Also returns the store's statistics."""
+        harness.note(f"dictfs {options}{' recompressed' * recompress}: {folder}")
+        with peers.Dictfs(self.work, options) as peer:
+            run("cp", "-a", f"{folder}/.", peer.path / "data")
+            peer.unmount()
+            if recompress:
+                peer.volume.recompress("max")
+            result = peer.volume.disk_usage(), peer.volume.stats()
+            peer.mount()
+            ignored = () if os.geteuid() == 0 else ("owner",)
+            assert_same_tree(folder, peer.path / "data", ignored)
+            return result
+
+    def btrfs(self, folder, level):
+        harness.note(f"btrfs zstd:{level}: {folder}")
+        with peers.Btrfs(self.work, level) as peer:
+            run("cp", "-a", "--reflink=never", f"{folder}/.", peer.path / "data")
+            return peer.stored_bytes()
+
+    def squashfs(self, folder):
+        harness.note(f"squashfs: {folder}")
+        image = self.work / "squashfs"
+        run("mksquashfs", folder, image, "-comp", "zstd", "-b", "128K", "-noappend", "-quiet")
+        return image.stat().st_size
+
+
+def ratio(folder, stored_bytes):
+    return f"{harness.file_bytes(folder) / stored_bytes:.2f}"
+
+
+def print_comparison(measure, folders, arguments):
+    rows = []
+    for name, folder in folders.items():
+        stored = {
+            "default": measure.dictfs(folder)[0],
+            "fast": measure.dictfs(folder, "mode=fast")[0],
+            "recompressed": measure.dictfs(folder, recompress=True)[0],
+        }
+        if "btrfs" in arguments.peers:
+            stored |= {f"btrfs zstd:{level}": measure.btrfs(folder, level) for level in (3, 15)}
+        if "squashfs" in arguments.peers:
+            stored["squashfs"] = measure.squashfs(folder)
+        row = {"data": name, "MB": harness.figure(harness.file_bytes(folder) / harness.MEGABYTE)}
+        row |= {column: ratio(folder, size) for column, size in stored.items()}
+        if "btrfs" in arguments.peers:
+            for ours, theirs in (("default", "btrfs zstd:3"), ("recompressed", "btrfs zstd:15")):
+                row[f"{ours} / {theirs}"] = f"{stored[theirs] / stored[ours]:.2f}x"
+        rows.append(row)
+    harness.print_table(list(rows[0]), [row.values() for row in rows])
+
+
+def print_dictionaries(measure, folders, _):
+    rows = [
+        [f"`dictionaries={kind}`"]
+        + [ratio(path, measure.dictfs(path, f"dictionaries={kind}")[0]) for path in folders.values()]
+        for kind in ["none", *DICTIONARY_KINDS]
+    ]
+    defaults = {path: measure.dictfs(path) for path in folders.values()}
+    rows.append(["all kinds (the default)"] + [ratio(p, size) for p, (size, _) in defaults.items()])
+    harness.print_table(["ratio with", *folders], rows)
+
+    def share(stats, kind):
+        pages = sum(method["pages"] for method in stats["methods"].values())
+        return f"{stats['dictionaries'].get(kind, {'pages': 0})['pages'] / max(pages, 1):.1%}"
+
+    rows = [[k] + [share(stats, k) for _, stats in defaults.values()] for k in DICTIONARY_KINDS]
+    harness.print_table(["pages that use, by default", *folders], rows)
+
+
+def print_overheads(measure, _, arguments):
+    def folder_with(name, data):
+        (measure.work / name).mkdir()
+        (measure.work / name / "file").write_bytes(data)
+        return measure.work / name
+
+    def row(name, before, after):
+        return [name, f"{before:,}", f"{after:,}", f"{after / before - 1:+.2%}"]
+
+    def dedup_row(name, folder):
+        return row(name, measure.dictfs(folder)[0], measure.dictfs(folder, "dedup")[0])
+
+    data = harness.joined_files(arguments.data, 256 * MIB)
+    pages = dict.fromkeys(data[offset : offset + PAGE] for offset in range(0, len(data), PAGE))
+    noise = folder_with("noise", os.urandom(len(data)))
+    rows = [
+        row("random bytes, against their own size", len(data), measure.dictfs(noise)[0]),
+        dedup_row("`dedup` on data with no page twice", folder_with("unique", b"".join(pages))),
+        dedup_row("`dedup` on all the data", arguments.data),
+    ]
+    harness.print_table(["overhead of", "bytes without", "bytes with", "change"], rows)
+
+
+TABLES = {
+    "comparison": print_comparison,
+    "dictionaries": print_dictionaries,
+    "overheads": print_overheads,
+}
+
+
+def main():
+    parser = harness.new_parser(__doc__)
+    harness.add_list_option(parser, "--tables", TABLES)
+    harness.add_list_option(parser, "--peers", ["dictfs", "btrfs", "squashfs"])
+    parser.add_argument("--whole", action="store_true", help="do not also store each kind alone")
+    arguments = parser.parse_args()
+    peers.require(arguments.peers if "comparison" in arguments.tables else [])
+    with harness.work_folder(arguments) as work:
+        kinds = [] if arguments.whole else harness.kinds_in(arguments.data)
+        folders = {kind.name: kind for kind in kinds} | {"**all**": arguments.data}
+        measure = Measurer(work)
+        for table in arguments.tables:
+            TABLES[table](measure, folders, arguments)
+
+
+if __name__ == "__main__":
+    main()
