@@ -1,0 +1,4 @@
+test('nbd',
+  executable('nbd_test', 'conversation_test.cpp', 'server_test.cpp',
+    dependencies: [nbd_dep, test_store_dep, gtest_dep], override_options: test_options),
+  suite: 'unit', timeout: 120)
