@@ -1,1 +1,6 @@
 subdir('nbd')
+
+test('fs',
+  executable('fs_test', 'filesystem_test.cpp',
+    dependencies: [test_store_dep, gtest_dep], override_options: test_options),
+  suite: 'unit')

@@ -1,0 +1,9 @@
+test('store',
+  executable('store_test',
+    'crash_test.cpp',
+    'model_test.cpp',
+    'simulated_disk.cpp',
+    'store_test.cpp',
+    'workload.cpp',
+    dependencies: [test_store_dep, gtest_dep], override_options: test_options),
+  suite: 'unit', timeout: 300)

@@ -1,0 +1,190 @@
+// DICTFS_CRASH_SEEDS=N runs N workloads in each test, in place of a quick share.
+#include <gtest/gtest.h>
+
+#include <algorithm>
+#include <cstdlib>
+
+#include "base/log.h"
+#include "store/host/layout.h"
+#include "tests/store/simulated_disk.h"
+#include "tests/store/workload.h"
+#include "tests/support/sample_data.h"
+
+namespace dictfs::test {
+namespace {
+
+constexpr size_t kSteps = 60;
+
+uint64_t seed_count(uint64_t quick_share) {
+  const char* asked = std::getenv("DICTFS_CRASH_SEEDS");
+  return asked != nullptr ? std::stoull(asked) : quick_share;
+}
+
+// A workload on a simulated disk.
+struct Rig {
+  explicit Rig(uint64_t seed)
+      : store(disk.under(Workload::options_for(seed))), workload(store, seed), random(seed) {
+    set_log_level(LogLevel::off);
+  }
+
+  // Cuts the power now. Returns what is wrong with the store afterwards, if anything.
+  std::string outcome_of_power_cut() {
+    const TempFolder scratch;
+    disk.cut_power(scratch.path() + "/image", random);
+    const auto allowed = std::span(workload.states()).subspan(workload.oldest_allowed());
+    try {
+      // First as fsck sees it, and then after recovery.
+      store::OpenOptions reading = small_options();
+      reading.access = store::OpenOptions::Access::read_only;
+      TestStore survivor(reading, scratch.path() + "/image");
+      const uint64_t state = fingerprint(picture_of(survivor));
+      if (std::ranges::count(allowed, state) == 0)
+        return "it holds a state that was never reached or is too old";
+      survivor.open(small_options());
+      survivor.write("after", as_bytes("recovery"));
+      survivor.unlink("after");
+      survivor.store().compact(ignore_progress);
+      if (fingerprint(picture_of(survivor)) != state) return "recovery changed what it holds";
+    } catch (const Error& error) {
+      return error.what();
+    }
+    return "";
+  }
+
+  SimulatedDisk disk;
+  TestStore store;
+  Workload workload;
+  std::mt19937_64 random;
+};
+
+// Runs a workload with a power cut at about one call in `rarity`, until one goes wrong.
+std::string first_bad_power_cut(Rig& rig, uint64_t rarity, size_t& cut_count) {
+  std::string problem;
+  rig.disk.on_call = [&](std::string_view call, const std::string& name) {
+    if (!problem.empty() || rig.random() % rarity != 0) return;
+    ++cut_count;
+    problem = rig.outcome_of_power_cut();
+    if (!problem.empty()) problem = fmt::format("cut at {} \"{}\": {}", call, name, problem);
+  };
+  for (size_t step = 0; step < kSteps && problem.empty(); ++step) rig.workload.step();
+  rig.disk.on_call = nullptr;
+  return problem;
+}
+
+TEST(Crash, PowerCutAtAnyCallLeavesAStateFromTheLastSyncOn) {
+  size_t cut_count = 0;
+  for (uint64_t seed = 0; seed < seed_count(6); ++seed) {
+    Rig rig(seed);
+    ASSERT_EQ(first_bad_power_cut(rig, 5, cut_count), "") << "seed " << seed;
+  }
+  EXPECT_GE(cut_count, 100U);
+  fmt::print("{} power cuts\n", cut_count);
+}
+
+class CrashWithoutSync : public testing::TestWithParam<const char*> {};
+
+TEST_P(CrashWithoutSync, IsCaught) {
+  const std::string_view suffix = GetParam();
+  std::string problem;
+  size_t cut_count = 0;
+  for (uint64_t seed = 0; seed < 20 && problem.empty(); ++seed) {
+    Rig rig(seed);
+    rig.disk.skips_sync = [&](const std::string& name) {
+      return suffix.empty() ? name.empty() : name.ends_with(suffix);
+    };
+    problem = first_bad_power_cut(rig, 5, cut_count);
+  }
+  EXPECT_NE(problem, "");
+}
+
+INSTANTIATE_TEST_SUITE_P(Of, CrashWithoutSync,
+                         testing::Values(".seg", store::kJournalFile,
+                                         store::kUnfinishedDatabaseFile, ""));
+
+// Fails call number `doomed`, and works on until the store reports it. False if there is no such
+// call.
+bool survives_failed_call(uint64_t seed, size_t doomed, int code) {
+  Rig rig(seed);
+  size_t calls = 0;
+  bool sync_failed = false;
+  rig.disk.on_call = [&](std::string_view call, const std::string& name) {
+    // Once LMDB's commit has returned, there is nothing left of it to fail.
+    if (call == "committed" || calls++ != doomed) return;
+    sync_failed = call == "sync";
+    throw Error::io(code, fmt::format("cannot {} {}", call, name));
+  };
+  for (size_t step = 0; step < kSteps / 2 && calls <= doomed; ++step) {
+    const int error = errno_of([&] { rig.workload.step(); });
+    EXPECT_TRUE(error == 0 || calls > doomed) << "an error without a cause";
+  }
+  EXPECT_EQ(rig.outcome_of_power_cut(), "") << (sync_failed ? "after a failed sync" : "");
+  return calls > doomed;
+}
+
+TEST(Crash, FailingEachCallInTurnLosesNothingSynced) {
+  for (uint64_t seed = 1; seed <= seed_count(1); ++seed) {
+    size_t doomed = 0;
+    for (bool reached = true; reached && !HasFailure(); ++doomed) {
+      SCOPED_TRACE(fmt::format("seed {}, call {}", seed, doomed));
+      reached = survives_failed_call(seed, doomed, (doomed + seed) % 2 == 0 ? EIO : ENOSPC);
+    }
+    EXPECT_GT(doomed, 10U);
+  }
+}
+
+class FailedSync : public testing::TestWithParam<const char*> {};
+
+TEST_P(FailedSync, IsNeverRetriedIntoASuccess) {
+  Rig rig(0);
+  const bool through_journal = GetParam() == std::string_view(store::kJournalFile);
+  const auto commit = [&] {
+    store::Committer& committer = rig.store.store().committer();
+    through_journal ? committer.sync() : committer.checkpoint();
+  };
+  rig.store.write("file", as_bytes("content"));
+  rig.disk.on_call = [&](std::string_view call, const std::string& name) {
+    if ((call == "sync" || call == "commit") && name.ends_with(GetParam()))
+      throw Error::io(EIO, "cannot sync");
+  };
+  EXPECT_EQ(errno_of(commit), EIO);
+  rig.disk.on_call = nullptr;
+
+  EXPECT_EQ(errno_of(commit), EIO);
+  EXPECT_EQ(errno_of([&] { rig.store.create("other"); }), EROFS);
+  EXPECT_EQ(rig.store.store().health().failure(), "cannot sync: Input/output error");
+  EXPECT_EQ(as_text(rig.store.read("file")), "content");
+  EXPECT_EQ(errno_of([&] { rig.store.close(); }), EIO);
+}
+
+INSTANTIATE_TEST_SUITE_P(Of, FailedSync,
+                         testing::Values(".seg", store::kJournalFile, store::kDatabaseFile));
+
+TEST(Crash, DeletionFreesSpaceWhenOnlyTheJournalFitsOnTheDisk) {
+  Rig rig(0);
+  rig.store.write("large", samples::random(kMiB, 1));
+  rig.store.store().committer().checkpoint();
+  rig.disk.on_call = [](std::string_view call, const std::string& name) {
+    if (call == "commit" || call == "allocate") throw Error::io(ENOSPC, "cannot write " + name);
+  };
+  rig.store.unlink("large");
+  rig.store.store().compact(ignore_progress);
+  for (const std::string& name : rig.store.store().directory().list()) {
+    EXPECT_EQ(store::parse_segment_file_name(name), std::nullopt) << name;
+  }
+  rig.disk.on_call = nullptr;
+  rig.store.kill();
+  rig.store.reopen();
+  EXPECT_EQ(picture_of(rig.store), Picture());
+}
+
+TEST(Crash, StoreWhoseCreationWasCutOffIsMadeAnew) {
+  const TempFolder folder;
+  const auto directory = store::open_host_directory(folder.path());
+  store::begin_format(*directory);
+  directory->open(store::kDatabaseFile, store::OpenMode::write)->write(0, as_bytes("half"));
+  store::create_store(folder.path(), "mode=fast");
+  EXPECT_EQ(store::Store(folder.path(), small_options()).options().mode, codecs::Mode::fast);
+}
+
+}  // namespace
+}  // namespace dictfs::test

@@ -1,0 +1,335 @@
+#include <gtest/gtest.h>
+
+#include <filesystem>
+#include <fstream>
+
+#include "base/log.h"
+#include "store/host/layout.h"
+#include "tests/support/sample_data.h"
+#include "tests/support/test_store.h"
+
+namespace dictfs::test {
+namespace {
+
+using namespace store;
+
+std::string refusal_of(const std::string& path) {
+  try {
+    const Store opened(path, small_options());
+  } catch (const Error& error) {
+    return error.what();
+  }
+  return "opened";
+}
+
+void flip_bit(const std::string& path, uint64_t offset) {
+  std::fstream file(path, std::ios::in | std::ios::out | std::ios::binary);
+  const auto byte = static_cast<char>(file.seekg(static_cast<long>(offset)).get() ^ 1);
+  file.seekp(static_cast<long>(offset)).put(byte);
+}
+
+void clone(TestStore& store, std::string_view from, std::string_view to) {
+  store.store().editor().copy(store.status(from).id, 0, store.create(to), 0, UINT64_MAX,
+                              Times::update);
+}
+
+uint64_t settled_live_bytes(TestStore& store) {
+  store.store().committer().checkpoint();
+  return store.superblock().live_bytes;
+}
+
+RecompressResult recompress(TestStore& store, codecs::Mode mode) {
+  return store.store().recompressor().run(mode, ignore_progress, [](InodeId) {});
+}
+
+TEST(Opening, SecondWriterIsRefused) {
+  TestStore store;
+  EXPECT_EQ(errno_of([&] { const Store second(store.path(), small_options()); }), EBUSY);
+}
+
+TEST(Opening, SomebodysFolderIsLeftAlone) {
+  const TempFolder folder;
+  std::ofstream(folder.path() + "/format") << "mine";
+  EXPECT_EQ(errno_of([&] { create_store(folder.path(), ""); }), ENOTEMPTY);
+  EXPECT_EQ(folder_bytes(folder.path()), 4U);
+}
+
+TEST(Opening, NewerFormatAndUnknownFeatureAreRefusedByName) {
+  TestStore store;
+  store.close();
+  std::ofstream(store.path() + "/format") << "dictfs store\nformat 2\n";
+  EXPECT_NE(refusal_of(store.path()).find("format 2, which is newer"), std::string::npos);
+  std::ofstream(store.path() + "/format") << "dictfs store\nformat 1\nfeature teleport\n";
+  EXPECT_NE(refusal_of(store.path()).find("feature teleport"), std::string::npos);
+}
+
+TEST(Opening, MissingDatabaseIsNeverMadeAnew) {
+  TestStore store;
+  store.close();
+  std::filesystem::resize_file(store.path() + "/" + kDatabaseFile, 0);
+  EXPECT_EQ(errno_of([&] { store.reopen(); }), EIO);
+  std::filesystem::remove(store.path() + "/" + kDatabaseFile);
+  EXPECT_EQ(errno_of([&] { store.reopen(); }), EIO);
+  EXPECT_EQ(errno_of([&] { create_store(store.path(), ""); }), EEXIST);
+}
+
+TEST(Options, BadValuesSayWhatIsAllowed) {
+  for (const char* option :
+       {"mode=quick", "mode", "methods=", "methods=lz4+gzip", "dictionaries=none+first",
+        "min_saving=101", "threads=0", "threads=2x", "cache=lots", "commit=-1", "dedup=1"}) {
+    EXPECT_EQ(errno_of([&] { StoreOptions().apply(option); }), EINVAL) << option;
+  }
+  EXPECT_FALSE(StoreOptions().apply("allow_other"));
+}
+
+TEST(Options, GivenOnesAreLaidOverTheSavedOnes) {
+  const TempFolder folder;
+  create_store(folder.path(), "mode=max,dedup,min_saving=30%,allow_other");
+  const Store opened(folder.path(), small_options("nodedup,cache=1g"));
+  EXPECT_EQ(opened.options().mode, codecs::Mode::max);
+  EXPECT_EQ(opened.options().compressor.min_saving_percent, 30U);
+  EXPECT_FALSE(opened.options().dedup);
+  EXPECT_EQ(opened.options().cache_bytes, 1024 * kMiB);
+}
+
+TEST(Transactions, OneThatIsNotCommittedLeavesNoTrace) {
+  TestStore store;
+  const InodeId id = store.write("file", samples::text(3 * kPageBytes, 1));
+  const uint64_t live_bytes = settled_live_bytes(store);
+  {
+    Edit edit = store.store().committer().edit();
+    edit.allocate_inode();
+    edit.set_row(Chunk::key(id, ChunkIndex{0}), std::nullopt);
+    edit.erase_entry(InodeId::root, "file");
+    edit.ledger().settle();
+  }
+  EXPECT_EQ(store.superblock().next_inode, advance(id));
+  EXPECT_EQ(settled_live_bytes(store), live_bytes);
+  EXPECT_EQ(store.read("file"), samples::text(3 * kPageBytes, 1));
+}
+
+TEST(Keys, StoredFormSortsAsTheNumbersDo) {
+  Bytes previous;
+  for (const uint64_t part : {0UL, 1UL, 255UL, 256UL, 1UL << 32, UINT64_MAX}) {
+    const Key key(Table::chunks, 7, part);
+    const Bytes stored = copy_of(KeyBytes(key).view());
+    EXPECT_LT(previous, stored);
+    EXPECT_EQ(decode_key(Table::chunks, stored), key);
+    previous = stored;
+  }
+}
+
+TEST(Records, OneReadFromTheWrongPlaceFailsItsChecksum) {
+  Bytes stored;
+  const PageRef page(RunId{5}, 3);
+  Record{.page_bytes = 5, .payload = as_bytes("hello")}.append_to(stored, 42, page);
+  EXPECT_EQ(as_text(Record::parse(stored, 42, page).payload), "hello");
+  EXPECT_THROW(Record::parse(stored, 42, PageRef(RunId{5}, 4)), Error);
+  EXPECT_THROW(Record::parse(stored, 1U << 20, page), Error);
+}
+
+TEST(Pages, ZerosAreHolesAndNoiseCostsOnlyItsDescriptor) {
+  TestStore store;
+  store.write("zeros", Bytes(kMiB));
+  EXPECT_EQ(settled_live_bytes(store), 0U);
+  store.write("noise", samples::random(100 * kPageBytes, 1));
+  EXPECT_EQ(settled_live_bytes(store), 100 * (kPageBytes + 7));
+}
+
+TEST(Pages, TheBufferStaysWithinItsBound) {
+  TestStore store;
+  const Bytes data = samples::text(64 * kKiB, 1);
+  for (uint64_t offset = 0; offset < 4 * kMiB; offset += data.size()) {
+    store.write("file", data, offset);
+    ASSERT_LE(store.store().buffer().page_count() * kPageBytes, 2 * small_options().window_bytes);
+  }
+}
+
+TEST(Pages, DamageIsAnErrorForThatPageAlone) {
+  TestStore store;
+  const Bytes data = samples::random(40 * kPageBytes, 1);
+  const FileId file{store.write("file", data)};
+  store.reopen();
+  flip_bit(store.path() + "/" + segment_file_name(SegmentId{1}), 20 * (kPageBytes + 7) + 100);
+  Bytes page(kPageBytes);
+  for (size_t index = 0; index < 40; ++index) {
+    const int error =
+        errno_of([&] { store.store().reader().read(file, index * kPageBytes, page); });
+    EXPECT_EQ(error, index == 20 ? EIO : 0);
+    EXPECT_TRUE(error != 0 || std::equal(page.begin(), page.end(), &data[index * kPageBytes]));
+  }
+}
+
+TEST(Pages, LostPartOfTheBlockMapIsNotMistakenForAHole) {
+  TestStore store;
+  const InodeId id = store.write("file", samples::text(2 * kChunkBytes, 1));
+  {
+    Edit edit = store.store().committer().edit_settled();
+    edit.transaction().erase(Chunk::key(id, ChunkIndex{1}));
+    edit.commit();
+  }
+  EXPECT_EQ(errno_of([&] { store.read("file"); }), EIO);
+}
+
+TEST(Pages, FileOfTheLargestSizeWorksAndOneByteMoreIsRefused) {
+  TestStore store;
+  const InodeId id = store.write("file", as_bytes("end"), kMaxFileBytes - 3);
+  EXPECT_EQ(errno_of([&] { store.write("file", as_bytes("x"), kMaxFileBytes); }), EFBIG);
+  store.reopen();
+  EXPECT_EQ(store.store().block_map().find({id}, BlockMap::Content::data, 0, UINT64_MAX),
+            kMaxFileBytes - kPageBytes);
+  store.unlink("file");
+  EXPECT_EQ(settled_live_bytes(store), 0U);
+}
+
+TEST(Pages, TruncatingInSeveralStepsKeepsTheStart) {
+  TestStore store;
+  for (uint64_t chunk = 0; chunk < 200; ++chunk)
+    store.write("file", as_bytes("data"), chunk * kChunkBytes);
+  store.reopen();
+  store.fs().attributes().change(store.status("file").id, {.size = 2});
+  store.reopen();
+  EXPECT_EQ(as_text(store.read("file")), "da");
+  EXPECT_EQ(store.row_count(Table::chunks), 1U);
+}
+
+TEST(Journal, DamageBeforeItsEndIsReportedAndATornEndIsNot) {
+  TestStore store;
+  for (const char* name : {"a", "b"}) {
+    store.write(name, as_bytes(name));
+    store.store().committer().sync();
+  }
+  store.kill();
+  const std::string journal = store.path() + "/" + kJournalFile;
+  flip_bit(journal, 30);
+  EXPECT_NE(refusal_of(store.path()).find("journal is damaged"), std::string::npos);
+  flip_bit(journal, 30);
+  flip_bit(journal, std::filesystem::file_size(journal) - 1);
+  store.reopen();
+  EXPECT_EQ(as_text(store.read("a")), "a");
+  EXPECT_EQ(errno_of([&] { store.read("b"); }), ENOENT);
+}
+
+TEST(Sharing, CloneSnapshotAndDuplicateStoreNoMoreData) {
+  TestStore store(small_options("dedup"));
+  const Bytes data = samples::text(kMiB + 100, 1);
+  store.write("file", data);
+  const uint64_t alone = settled_live_bytes(store);
+  clone(store, "file", "clone");
+  store.store().snapshots().create("before");
+  store.write("duplicate", data);
+  EXPECT_EQ(settled_live_bytes(store), alone);
+
+  store.write("clone", as_bytes("changed"), 5000);
+  store.unlink("file");
+  store.store().compact(ignore_progress);
+  recompress(store, codecs::Mode::standard);
+  EXPECT_LT(settled_live_bytes(store), alone + kPageBytes);
+  EXPECT_EQ(store.read("duplicate"), data);
+  EXPECT_EQ(store.read(".snapshots/before/clone"), data);
+}
+
+TEST(Sharing, PageSharedAMillionTimesIsFreedWithItsLastHolder) {
+  TestStore store;
+  const Bytes page = samples::random(kPageBytes, 1);
+  const InodeId id = store.write("file", page);
+  for (uint64_t size = kPageBytes; size < kPageBytes << 20; size *= 2) {
+    store.store().editor().copy({id}, 0, id, size, size, Times::update);
+  }
+  store.reopen();
+  EXPECT_EQ(MetadataReader(store.store().metadata())
+                .require<store::Run>(store::Run::key(RunId{1}))
+                .slots[0]
+                .references,
+            1U << 20);
+  store.fs().attributes().change({id}, {.size = kPageBytes});
+  EXPECT_EQ(store.read("file"), page);
+  store.unlink("file");
+  EXPECT_EQ(settled_live_bytes(store), 0U);
+}
+
+TEST(Snapshots, MakingOneAddsOneRowHoweverManyFiles) {
+  TestStore store;
+  for (int i = 0; i < 100; ++i) store.write(std::to_string(i), as_bytes("content"));
+  store.store().snapshots().create("all");
+  store.write("younger", as_bytes("content"));
+  store.unlink("younger");
+  EXPECT_EQ(store.row_count(Table::history), 1U) << "the root's times";
+}
+
+TEST(Snapshots, BadNamesAreRefused) {
+  TestStore store;
+  Snapshots& snapshots = store.store().snapshots();
+  snapshots.create("taken");
+  EXPECT_EQ(errno_of([&] { snapshots.create("taken"); }), EEXIST);
+  for (const char* name : {"", "a/b", ".", ".."})
+    EXPECT_EQ(errno_of([&] { snapshots.create(name); }), EINVAL);
+  EXPECT_EQ(errno_of([&] { snapshots.remove("other"); }), ENOENT);
+}
+
+TEST(Snapshots, RestoreThatWasCutOffIsFinishedByTheNextOpen) {
+  TestStore store;
+  store.write("file", as_bytes("old"));
+  const SnapshotId id = store.store().snapshots().create("old");
+  store.write("file", as_bytes("new"));
+  {
+    Edit edit = store.store().committer().edit_settled();
+    edit.transaction().change_superblock().restoring = id;
+    edit.commit();
+  }
+  store.close();
+  for (const auto access : {OpenOptions::Access::read_only, OpenOptions::Access::read_write}) {
+    store.open({.access = access});
+    EXPECT_EQ(as_text(store.read("file")), "old");
+  }
+}
+
+TEST(Recompress, ShrinksKeepsTimesAndDoesNothingTheSecondTime) {
+  TestStore store(small_options("mode=fast"));
+  const Bytes data = samples::json(kMiB, 1);
+  store.write("file", data);
+  const uint64_t before = settled_live_bytes(store);
+  const Inode old = store.status("file").inode;
+  EXPECT_EQ(recompress(store, codecs::Mode::standard).pages_tried, kMiB / kPageBytes);
+  EXPECT_LT(settled_live_bytes(store), before);
+  const Inode inode = store.status("file").inode;
+  EXPECT_EQ(inode.stored_bytes, store.superblock().live_bytes);
+  EXPECT_EQ(inode.modified, old.modified);
+  EXPECT_EQ(inode.changed, old.changed);
+  EXPECT_EQ(store.read("file"), data);
+  EXPECT_EQ(recompress(store, codecs::Mode::standard).pages_tried, 0U);
+}
+
+TEST(Compaction, LeavesNoGarbage) {
+  TestStore store;
+  store.write("file", samples::random(kMiB, 1));
+  for (uint64_t page = 0; page < 256; page += 3) {
+    store.write("file", samples::random(kPageBytes, page), page * kPageBytes);
+    if (page % 10 == 0) store.store().committer().sync();
+  }
+  const Bytes content = store.read("file");
+  store.store().compact(ignore_progress);
+  EXPECT_EQ(store.superblock().segment_bytes, 256 * (kPageBytes + 7));
+  EXPECT_LT(folder_bytes(store.path()), kMiB + 64 * kKiB);
+  EXPECT_EQ(store.read("file"), content);
+}
+
+TEST(Compaction, PassesOverASegmentThatIsMissing) {
+  set_log_level(LogLevel::off);
+  TestStore store;
+  for (const char* name : {"lost", "kept"}) {
+    store.write(name, samples::random(256 * kKiB, name[0]));
+    store.store().editor().zero(store.status(name).id.inode, 0, kPageBytes, Times::update);
+    store.store().committer().checkpoint();
+    store.store().editor().zero(store.status(name).id.inode, kPageBytes, kPageBytes, Times::update);
+  }
+  const Bytes kept = store.read("kept");
+  store.store().directory().remove(segment_file_name(SegmentId{1}));
+  store.reopen();
+  store.store().compact(ignore_progress);
+  EXPECT_EQ(errno_of([&] { store.read("lost"); }), EIO);
+  EXPECT_EQ(store.read("kept"), kept);
+}
+
+}  // namespace
+}  // namespace dictfs::test
