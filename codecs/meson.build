@@ -60,5 +60,6 @@ built_in_dictionaries = custom_target('built_in_dictionaries',
 
 codecs_lib = static_library('dictfs_codecs', codecs_sources, method_sources, built_in_dictionaries,
   link_whole: loops_lib,
-  dependencies: [base_dep, lz4_dep, zstd_dep])
+  dependencies: [base_dep, lz4_dep, zstd_dep],
+  cpp_pch: precompiled_header)
 codecs_dep = declare_dependency(link_with: codecs_lib, dependencies: [base_dep])

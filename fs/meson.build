@@ -6,7 +6,8 @@ fs_lib = static_library('dictfs_fs',
   'holds.cpp',
   'names.cpp',
   'node.cpp',
-  dependencies: [store_dep])
+  dependencies: [store_dep],
+  cpp_pch: precompiled_header)
 fs_dep = declare_dependency(link_with: fs_lib, dependencies: [store_dep])
 
 subdir('fuse')

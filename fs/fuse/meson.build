@@ -6,5 +6,6 @@ fuse_front_lib = static_library('dictfs_fuse',
   'request.cpp',
   'request_loop.cpp',
   'session.cpp',
-  dependencies: [fs_dep, fuse_dep])
+  dependencies: [fs_dep, fuse_dep],
+  cpp_pch: precompiled_header)
 fuse_front_dep = declare_dependency(link_with: fuse_front_lib, dependencies: [fs_dep])
