@@ -12,3 +12,4 @@ fs_dep = declare_dependency(link_with: fs_lib, dependencies: [store_dep])
 
 subdir('fuse')
 subdir('nbd')
+subdir('control')

@@ -1,0 +1,22 @@
+cli11_dep = dependency('CLI11', include_type: 'system')
+
+dictfs_program = executable('dictfs',
+  'access/mount_table.cpp',
+  'access/open_store.cpp',
+  'access/service.cpp',
+  'access/target.cpp',
+  'cli/command.cpp',
+  'cli/help.cpp',
+  'cli/json_output.cpp',
+  'cli/progress_meter.cpp',
+  'cli/signals.cpp',
+  'cli/terminal.cpp',
+  'commands/init.cpp',
+  'commands/mount.cpp',
+  'commands/unmount.cpp',
+  'main.cpp',
+  'mounting/background.cpp',
+  'mounting/checks.cpp',
+  'mounting/options.cpp',
+  dependencies: [cli11_dep, control_dep, fuse_front_dep],
+  install: true)

@@ -1,0 +1,93 @@
+#include "fs/control/client.h"
+
+#include <fcntl.h>
+#include <poll.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+
+#include <array>
+#include <cerrno>
+#include <nlohmann/json.hpp>
+
+#include "fs/control/protocol.h"
+
+namespace dictfs::fs::control {
+namespace {
+
+constexpr int kTickMilliseconds = 100;
+
+}  // namespace
+
+std::optional<Client> Client::connect(const std::string& store_path) {
+  const Descriptor folder(open(store_path.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
+  if (folder) {
+    sockaddr_un address{.sun_family = AF_UNIX};
+    socket_path(folder).copy(address.sun_path, sizeof address.sun_path - 1);
+    Descriptor socket(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+    if (socket &&
+        ::connect(socket.get(), reinterpret_cast<sockaddr*>(&address), sizeof address) == 0) {
+      return Client(std::move(socket));
+    }
+  }
+  const int code = errno;
+  if (code == ENOENT || code == ENOTDIR || code == ECONNREFUSED) return std::nullopt;
+  if (code != EACCES) throw Error::io(code, "cannot reach the control socket of " + store_path);
+  throw Error::refused(code, "permission denied; only the store's owner and root may do this");
+}
+
+void Client::send(std::string_view bytes) {
+  while (!bytes.empty()) {
+    const ssize_t sent = ::send(socket_.get(), bytes.data(), bytes.size(), MSG_NOSIGNAL);
+    // A server that hangs up early has left its reason to be read.
+    if (sent < 0 && errno != EINTR) return;
+    if (sent > 0) bytes.remove_prefix(sent);
+  }
+}
+
+std::optional<std::string> Client::receive_line() {
+  size_t end = 0;
+  while ((end = received_.find('\n', searched_bytes_)) == std::string::npos) {
+    searched_bytes_ = received_.size();
+    if (searched_bytes_ > kMaxReplyBytes) throw Error::refused(EMSGSIZE, "the reply is too long");
+    pollfd readable{.fd = socket_.get(), .events = POLLIN};
+    if (poll(&readable, 1, kTickMilliseconds) <= 0) return std::nullopt;
+    std::array<char, 64 * kKiB> buffer{};
+    const ssize_t count = recv(socket_.get(), buffer.data(), buffer.size(), 0);
+    if (count <= 0) {
+      throw Error::refused(ECONNRESET,
+                           "the process that held the store ended without an answer; see its log");
+    }
+    received_.append(buffer.data(), count);
+  }
+  std::string line = received_.substr(0, end);
+  received_.erase(0, end + 1);
+  searched_bytes_ = 0;
+  return line;
+}
+
+Json Client::call(std::string_view operation, const Json& request, const ProgressCallback& progress,
+                  const NoticeCallback& on_notice) {
+  send(encode_message({{"operation", operation}, {"request", request}}));
+  Json latest;
+  std::exception_ptr cancellation;
+  while (true) {
+    const auto line = receive_line();
+    Json message = line ? decode_message(*line) : Json::object();
+    if (message.contains("reply")) return std::move(message["reply"]);
+    if (message.contains("error")) {
+      if (cancellation) std::rethrow_exception(cancellation);
+      throw decode_error(message["error"]);
+    }
+    if (message.contains("notice") && on_notice) on_notice(message["notice"]);
+    if (message.contains("progress")) latest = std::move(message["progress"]);
+    if (cancellation) continue;
+    try {
+      progress(latest.is_null() ? Progress() : decode_progress(latest));
+    } catch (const Error&) {
+      cancellation = std::current_exception();
+      shutdown(socket_.get(), SHUT_WR);
+    }
+  }
+}
+
+}  // namespace dictfs::fs::control

@@ -1,0 +1,10 @@
+// The parts of standard_operations(). Each file documents its requests and replies.
+#pragma once
+
+#include "fs/control/operation.h"
+
+namespace dictfs::fs::control {
+
+void add_upkeep_operations(OperationTable& table);
+
+}  // namespace dictfs::fs::control

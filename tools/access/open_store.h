@@ -1,0 +1,27 @@
+// Opening a store that another process may hold.
+#pragma once
+
+#include <memory>
+#include <string>
+
+namespace dictfs::store {
+class Store;
+struct OpenOptions;
+}  // namespace dictfs::store
+
+namespace dictfs::tools {
+
+// Returns when the store's lock can be had, which takes a while if its holder has been unmounted
+// and is making its last commit. For any other holder, throws a refusal (EBUSY) that names it.
+// Also explains a path that is a mount and not a store.
+void wait_until_free(const std::string& path, bool exclusive);
+
+// wait_until_free(), and then the store. A writer must close() it.
+std::unique_ptr<store::Store> open_store(const std::string& path, const store::OpenOptions& open);
+
+// create_store(), with a plain message when the parent folder is missing.
+void make_store(const std::string& path, const std::string& default_options);
+// Returns whether it made one.
+bool make_store_if_vacant(const std::string& path);
+
+}  // namespace dictfs::tools

@@ -1,0 +1,87 @@
+#include "tools/access/target.h"
+
+#include <fmt/core.h>
+#include <sys/stat.h>
+
+#include <cerrno>
+#include <nlohmann/json.hpp>
+
+#include "fs/control/client.h"
+#include "fs/filesystem.h"
+#include "store/host/layout.h"
+#include "tools/access/mount_table.h"
+#include "tools/access/open_store.h"
+#include "tools/cli/progress_meter.h"
+
+namespace dictfs::tools {
+namespace {
+
+namespace control = fs::control;
+
+bool has_file(const std::string& folder, const char* name) {
+  return access((folder + "/" + name).c_str(), F_OK) == 0;
+}
+
+Target target_in_mount(const std::string& path, const MountEntry& mount) {
+  if (mount.is_dead()) {
+    throw Error::refused(ENOTCONN, fmt::format("the process behind {0} has ended; run \"dictfs "
+                                               "unmount {0}\" and mount again",
+                                               mount.mount_point));
+  }
+  std::string inner = mount.root == "/" ? "" : mount.root;
+  inner += path.substr(mount.mount_point == "/" ? 0 : mount.mount_point.size());
+  return {mount.store_path, inner.empty() ? "/" : inner, mount.mount_point};
+}
+
+Json run_here(const Target& target, const control::Operation& operation, const Json& request,
+              const ProgressCallback& progress) {
+  using Access = store::OpenOptions::Access;
+  const bool writes = operation.access == control::Operation::Access::write;
+  const auto store =
+      open_store(target.store_path, {.access = writes ? Access::read_write : Access::read_only});
+  fs::Filesystem filesystem(*store);
+  Json reply;
+  try {
+    reply = operation.run({filesystem, request, progress, {}, [](const Json&) {}});
+  } catch (const Error& error) {
+    // Keeps the work that was done before an interruption.
+    if (error.kind() == Error::Kind::refused) store->close();
+    throw;
+  }
+  store->close();
+  return reply;
+}
+
+}  // namespace
+
+Target resolve_target(const std::string& path) {
+  const auto location = locate(path);
+  if (!location) throw Error::refused(ENOENT, "it does not exist; check the path");
+  if (location->mount) {
+    const bool is_inner_store = !location->is_mount_point() && has_file(path, store::kFormatFile) &&
+                                has_file(path, store::kDatabaseFile);
+    if (!is_inner_store) return target_in_mount(location->path, *location->mount);
+  }
+  struct stat status {};
+  if (stat(path.c_str(), &status) != 0 || !S_ISDIR(status.st_mode) ||
+      store::classify_folder(path) != store::FolderKind::store) {
+    throw Error::refused(EINVAL,
+                         "it is neither a dictfs store nor in a dictfs mount; check the path");
+  }
+  return {location->path};
+}
+
+Json run_operation(const Target& target, std::string_view name, const Json& request) {
+  ProgressMeter meter;
+  if (auto client = control::Client::connect(target.store_path)) {
+    try {
+      return client->call(name, request, meter.callback());
+    } catch (const Error& error) {
+      if (error.code() != ESHUTDOWN) throw;
+    }
+  }
+  const control::OperationTable operations = control::standard_operations();
+  return run_here(target, control::find_operation(operations, name), request, meter.callback());
+}
+
+}  // namespace dictfs::tools

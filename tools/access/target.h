@@ -1,0 +1,30 @@
+// TARGET on the command line, and running an operation on it wherever its store is.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "fs/control/operation.h"
+
+namespace dictfs::tools {
+
+using fs::control::Json;
+
+struct Target {
+  std::string store_path;  // Absolute.
+  // What was named, from the store's root, as Browser::resolve() takes it: "/" or "/a/b".
+  std::string inner_path = "/";
+  // Set if it was named through a mount.
+  std::optional<std::string> mount_point;
+};
+
+// Takes a store, a mount or a path in a mount. Throws a refusal for anything else.
+Target resolve_target(const std::string& path);
+
+// Runs one of control::standard_operations(): in the process that holds the store if there is one,
+// else here, with the store opened for no more than the operation needs and closed afterwards.
+// Shows progress on a terminal, and Ctrl-C cancels.
+Json run_operation(const Target& target, std::string_view name, const Json& request);
+
+}  // namespace dictfs::tools

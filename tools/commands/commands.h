@@ -1,0 +1,16 @@
+// Each command lives in the file of its name.
+#pragma once
+
+#include "tools/cli/command.h"
+
+namespace dictfs::tools {
+
+Command init_command();
+Command mount_command();
+Command unmount_command();
+
+// The forms that mount(8) and umount(8) call.
+Command mount_helper_command();
+Command unmount_helper_command();
+
+}  // namespace dictfs::tools

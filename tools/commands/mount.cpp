@@ -1,0 +1,188 @@
+#include <fmt/core.h>
+
+#include <cerrno>
+#include <filesystem>
+
+#include "base/log.h"
+#include "fs/fuse/session.h"
+#include "store/host/layout.h"
+#include "tools/access/mount_table.h"
+#include "tools/access/open_store.h"
+#include "tools/access/service.h"
+#include "tools/cli/signals.h"
+#include "tools/commands/commands.h"
+#include "tools/mounting/background.h"
+#include "tools/mounting/checks.h"
+#include "tools/mounting/error_capture.h"
+#include "tools/mounting/options.h"
+
+namespace dictfs::tools {
+namespace {
+
+// A store that is mounted, and not served yet.
+class Mount {
+ public:
+  Mount(const std::string& store_path, const std::string& mount_point, MountOptions options)
+      : service_(store_path,
+                 {.access = options.read_only() ? Access::read_only : Access::read_write,
+                  .options = options.joined()}) {
+    try {
+      options.add_defaults(service_.filesystem().store().default_options());
+      check_fuse_is_usable(options.for_fuse());
+      throw_if_stop_requested();
+      attach({store_path, mount_point, options.for_fuse()});
+    } catch (const Error&) {
+      service_.close();
+      throw;
+    }
+    fs::control::OperationTable operations = fs::control::standard_operations();
+    service_.listen(std::move(operations), "mounted at " + mount_point);
+  }
+
+  // Returns after an unmount or a signal, when all is durable.
+  void serve() {
+    {
+      const StopWatcher watcher([this] {
+        // Operations tell the kernel of their changes, so they end while it is still answered.
+        service_.begin_closing();
+        session_->stop();
+      });
+      session_->run();
+    }
+    service_.begin_closing();
+    session_.reset();
+    service_.close();
+  }
+
+ private:
+  using Access = store::OpenOptions::Access;
+
+  void attach(const fs::fuse::MountSettings& settings) {
+    const ErrorCapture capture;
+    try {
+      session_.emplace(service_.filesystem(), settings);
+    } catch (const Error& error) {
+      const std::string reason = capture.text();
+      throw Error::refused(error.code(),
+                           fmt::format("{}; mounting needs fusermount3 (package fuse3) or root, "
+                                       "and in a container CAP_SYS_ADMIN",
+                                       reason.empty() ? error.what() : reason));
+    }
+  }
+
+  Service service_;
+  std::optional<fs::fuse::Session> session_;
+};
+
+// Takes back a store that was made for a mount that then failed.
+void discard_new_store(const std::string& path, bool keep_folder) {
+  const Descriptor lock = store::lock_store(path, true);
+  std::error_code ignored;
+  for (const char* name :
+       {store::kReserveFile, store::kJournalFile, store::kDatabaseFile, store::kFormatFile}) {
+    std::filesystem::remove(std::filesystem::path(path) / name, ignored);
+  }
+  if (!keep_folder) std::filesystem::remove(path, ignored);
+}
+
+int mount_and_serve(const std::string& store_path, const std::string& mount_point,
+                    const MountOptions& options, const std::function<void()>& on_mounted) {
+  const bool had_folder = locate(store_path).has_value();
+  const bool is_new = !options.read_only() && make_store_if_vacant(store_path);
+  std::optional<Mount> mount;
+  try {
+    mount.emplace(store_path, mount_point, options);
+  } catch (const Error& error) {
+    if (is_new && error.code() != EBUSY) discard_new_store(store_path, had_folder);
+    throw;
+  }
+  on_mounted();
+  log_info("mounted {} at {}", store_path, mount_point);
+  try {
+    mount->serve();
+  } catch (const Error& error) {
+    log_error("unmounted {}, but {}", mount_point, error.what());
+    return ExitCodes().failure;
+  }
+  log_info("unmounted {}", mount_point);
+  return 0;
+}
+
+enum class Manner { foreground, background, check_only };
+
+int mount(const Arguments& arguments, const MountOptions& options, Manner manner) {
+  const std::string store_path = absolute_path(arguments.get("STORE"));
+  const std::string mount_point = absolute_path(arguments.get("DIR"));
+  check_mount_point(mount_point, store_path);
+  check_fuse_is_usable(options.for_fuse());
+  if (manner == Manner::check_only) return 0;
+  const auto work = [&](const std::function<void()>& on_mounted) {
+    return mount_and_serve(store_path, mount_point, options, on_mounted);
+  };
+  return manner == Manner::foreground ? work([] {}) : run_in_background(work);
+}
+
+int run_mount(const Arguments& arguments) {
+  return mount(arguments, MountOptions(arguments.all("--options")),
+               arguments.has("--foreground") ? Manner::foreground : Manner::background);
+}
+
+int run_mount_helper(const Arguments& arguments) {
+  return mount(arguments, MountOptions(arguments.all("--options"), arguments.has("-s")),
+               arguments.has("-f") ? Manner::check_only : Manner::background);
+}
+
+constexpr Parameter kMountPoint{Parameter::Kind::required, "DIR", "The folder to mount it on"};
+constexpr Parameter kOptions{Parameter::Kind::option, "-o,--options", "Comma-separated options",
+                             "OPTS"};
+
+constexpr std::string_view kOptionsHelp = R"(Options, on top of those saved by "dictfs init":
+  mode=fast|default|max|off    How hard to compress
+  methods=A+B                  Use only these methods
+  dictionaries=KIND+KIND|none  From static, first, strided, learned, catenated
+  min_saving=PERCENT           Store a page raw if it would save less (3)
+  max_dictionaries=N           Dynamic dictionaries in use at once (64)
+  dedup, nodedup               Store identical pages once (off)
+  cache=SIZE                   Memory for dictionaries and read-ahead (48M)
+  threads=N                    Compression threads (one a core, up to 8)
+  commit=SECONDS               Longest time before a write is durable (5)
+  ro, allow_other, noexec, ... The usual mount and FUSE options)";
+
+}  // namespace
+
+Command mount_command() {
+  using enum Parameter::Kind;
+  return {.name = "mount",
+          .summary = "Mount a store, making it first if need be",
+          .details = kOptionsHelp,
+          .parameters = {{required, "STORE", "The store's folder; made if missing or empty"},
+                         kMountPoint,
+                         {flag, "-f,--foreground", "Stay in front and log to standard error"},
+                         kOptions},
+          .examples = {"dictfs mount data.store ~/data",
+                       "dictfs mount data.store ~/data -o mode=max,dedup",
+                       "dictfs mount -f data.store ~/data -o ro"},
+          .run = run_mount,
+          .action = "mount"};
+}
+
+Command mount_helper_command() {
+  using enum Parameter::Kind;
+  return {.name = "mount.dictfs",
+          .summary = "Mount a store for mount(8)",
+          .details = kOptionsHelp,
+          .parameters = {kStoreParameter,
+                         kMountPoint,
+                         {flag, "-s", "Pass over unknown options"},
+                         {flag, "-f", "Check the arguments and mount nothing"},
+                         {flag, "-n", "Ignored"},
+                         {flag, "-v", "Ignored"},
+                         {option, "-t", "Ignored", "TYPE"},
+                         kOptions},
+          .examples = {"mount -t dictfs /srv/data.store /mnt/data -o allow_other"},
+          .run = run_mount_helper,
+          .action = "mount",
+          .exit_codes = {.failure = 32, .usage = 1, .interrupted = 8}};
+}
+
+}  // namespace dictfs::tools

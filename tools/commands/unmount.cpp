@@ -1,0 +1,153 @@
+#include <fmt/core.h>
+#include <spawn.h>
+#include <sys/mount.h>
+#include <sys/wait.h>
+
+#include <algorithm>
+#include <array>
+#include <cerrno>
+#include <nlohmann/json.hpp>
+
+#include "base/log.h"
+#include "fs/control/client.h"
+#include "fs/control/protocol.h"
+#include "tools/access/mount_table.h"
+#include "tools/access/open_store.h"
+#include "tools/commands/commands.h"
+#include "tools/mounting/error_capture.h"
+
+namespace dictfs::tools {
+namespace {
+
+namespace control = fs::control;
+
+Error busy(const std::string& mount_point) {
+  return Error::refused(EBUSY, fmt::format("it is busy; close the files and leave the folders in "
+                                           "it (\"fuser -vm {}\" shows who uses them)",
+                                           mount_point));
+}
+
+void detach_as_user(const std::string& mount_point, bool lazy) {
+  const ErrorCapture capture;
+  const std::array<const char*, 5> words = {"fusermount3", lazy ? "-uz" : "-u", "--",
+                                            mount_point.c_str(), nullptr};
+  // Its message is matched below, so it must not be translated.
+  std::array<char*, 1> no_environment{};
+  pid_t child = 0;
+  const int code = posix_spawnp(&child, words[0], nullptr, nullptr,
+                                const_cast<char* const*>(words.data()), no_environment.data());
+  if (code != 0) throw Error::io(code, "cannot run fusermount3 (package fuse3)");
+  int status = 0;
+  TEMP_FAILURE_RETRY(waitpid(child, &status, 0));
+  if (status == 0) return;
+  const std::string reason = capture.text();
+  if (reason.ends_with("busy")) throw busy(mount_point);
+  throw Error::refused(EPERM, reason + "; only root and the user who mounted it may unmount it");
+}
+
+void detach(const std::string& mount_point, bool lazy) {
+  if (umount2(mount_point.c_str(), UMOUNT_NOFOLLOW | (lazy ? MNT_DETACH : 0)) == 0) return;
+  if (errno == EBUSY) throw busy(mount_point);
+  if (errno != EPERM) throw Error::io(errno, "the kernel refused");
+  detach_as_user(mount_point, lazy);
+}
+
+MountEntry find_mount(const std::string& path) {
+  const auto location = locate(path);
+  if (!location) throw Error::refused(ENOENT, "it does not exist; check the path");
+  if (location->is_mount_point()) return *location->mount;
+  for (const MountEntry& mount : dictfs_mounts()) {
+    if (mount.store_path == location->path) return mount;
+  }
+  if (!location->mount) {
+    throw Error::refused(EINVAL, "it is not a dictfs mount; \"findmnt -t fuse.dictfs\" lists them");
+  }
+  throw Error::refused(EINVAL, fmt::format("it is inside a mount; name the mount point, {}",
+                                           location->mount->mount_point));
+}
+
+std::optional<MountEntry> other_view_of(const MountEntry& mount) {
+  for (const MountEntry& other : dictfs_mounts()) {
+    if (other.device == mount.device && other.id != mount.id) return other;
+  }
+  return std::nullopt;
+}
+
+// The process is asked first, since it may be gone a moment after the unmount.
+void detach_and_await_close(const MountEntry& mount, control::Client& client) {
+  using Clock = std::chrono::steady_clock;
+  std::optional<Clock::time_point> next_check;
+  const auto on_ready = [&](const control::Json&) {
+    detach(mount.mount_point, false);
+    next_check = Clock::now() + std::chrono::seconds(1);
+  };
+  // A copy of the mount in another namespace keeps the process serving, and that throws here.
+  const auto check_is_closing = [&](const Progress&) {
+    if (!next_check || Clock::now() < *next_check) return;
+    next_check.reset();
+    wait_until_free(mount.store_path, true);
+  };
+  client.call(control::kAwaitCloseOperation, {}, check_is_closing, on_ready);
+}
+
+void unmount(const MountEntry& mount) {
+  const bool dead = mount.is_dead();
+  if (const auto other = other_view_of(mount); other || dead) {
+    detach(mount.mount_point, false);
+    if (dead) {
+      log_warning("the process behind {} had ended; changes after its last commit are lost",
+                  mount.mount_point);
+    } else {
+      log_info("the store is still mounted at {}", other->mount_point);
+    }
+    return;
+  }
+  if (auto client = control::Client::connect(mount.store_path)) {
+    detach_and_await_close(mount, *client);
+    return;
+  }
+  detach(mount.mount_point, false);
+  try {
+    wait_until_free(mount.store_path, true);
+  } catch (const Error&) {
+    // Other readers may share the store.
+    if (!mount.read_only) throw;
+  }
+}
+
+int run_unmount(const Arguments& arguments) {
+  const MountEntry mount = find_mount(arguments.get("DIR"));
+  if (arguments.has("--lazy")) {
+    detach(mount.mount_point, true);
+  } else {
+    unmount(mount);
+  }
+  return 0;
+}
+
+}  // namespace
+
+Command unmount_command() {
+  using enum Parameter::Kind;
+  return {.name = "unmount",
+          .summary = "Unmount, and wait until all is durable",
+          .details = "Returns when the store is free. Fails if the last commit did.",
+          .parameters = {{required, "DIR", "The mount point, or its store"},
+                         {flag, "-l,--lazy", "Detach even if busy, and wait for nothing"}},
+          .examples = {"dictfs unmount ~/data"},
+          .run = run_unmount,
+          .action = "unmount"};
+}
+
+Command unmount_helper_command() {
+  Command command = unmount_command();
+  for (const char* name : {"-f", "-n", "-r", "-v"}) {
+    command.parameters.push_back({Parameter::Kind::flag, name, "Ignored"});
+  }
+  command.parameters.push_back({Parameter::Kind::option, "-t", "Ignored", "TYPE"});
+  command.examples = {"umount /mnt/data"};
+  command.exit_codes = {.failure = 32, .usage = 1};
+  return command;
+}
+
+}  // namespace dictfs::tools

@@ -1,0 +1,129 @@
+#include "tools/mounting/options.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <array>
+
+#include "base/text.h"
+#include "store/options.h"
+#include "tools/cli/command.h"
+
+namespace dictfs::tools {
+namespace {
+
+using Names = std::span<const std::string_view>;
+
+// A name that ends in = takes a value.
+constexpr auto kFuseOptions = std::to_array<std::string_view>(
+    {"ro",           "rw",    "suid",     "nosuid",     "dev",         "nodev",       "exec",
+     "noexec",       "sync",  "async",    "dirsync",    "noatime",     "allow_other", "allow_root",
+     "auto_unmount", "debug", "context=", "fscontext=", "defcontext=", "rootcontext="});
+
+// Meant for mount(8) or systemd, always in force, or without effect here. libfuse rejects most.
+constexpr auto kIgnoredOptions =
+    std::to_array<std::string_view>({"defaults",     "auto",          "noauto",
+                                     "nofail",       "_netdev",       "user",
+                                     "user=",        "users",         "nouser",
+                                     "owner",        "group",         "comment=",
+                                     "atime",        "relatime",      "norelatime",
+                                     "strictatime",  "nostrictatime", "diratime",
+                                     "nodiratime",   "lazytime",      "nolazytime",
+                                     "iversion",     "noiversion",    "nomand",
+                                     "silent",       "loud",          "acl",
+                                     "user_xattr",   "nonempty",      "big_writes",
+                                     "kernel_cache", "max_read=",     "default_permissions"});
+
+// A store from elsewhere must not be able to grant itself these.
+constexpr auto kNeverSaved = std::to_array<std::string_view>({"ro", "suid", "dev", "debug"});
+
+bool is_among(Names names, std::string_view option) {
+  const size_t equals = option.find('=');
+  const auto key = equals == std::string_view::npos ? option : option.substr(0, equals + 1);
+  return std::ranges::find(names, key) != names.end();
+}
+
+bool is_known(std::string_view option) {
+  try {
+    return store::StoreOptions().apply(option) || is_among(kFuseOptions, option) ||
+           is_among(kIgnoredOptions, option) || option.starts_with("x-") ||
+           option.starts_with("X-");
+  } catch (const Error& error) {
+    throw UsageError(error.what());
+  }
+}
+
+UsageError unknown_option(std::string_view option) {
+  const std::string_view name = option.substr(0, option.find('='));
+  if (name == "remount") return UsageError("a mount cannot be changed; unmount and mount again");
+  if (name == "fsname" || name == "subtype") {
+    return UsageError(
+        fmt::format("{} cannot be set, because other commands find the store by it", name));
+  }
+  std::vector<std::string_view> known;
+  for (const Names names :
+       {store::StoreOptions::names(), Names(kFuseOptions), Names(kIgnoredOptions)}) {
+    known.insert(known.end(), names.begin(), names.end());
+  }
+  return UsageError(
+      fmt::format("unknown option \"{}\" after -o{}", option, suggestion(name, known)));
+}
+
+}  // namespace
+
+MountOptions::MountOptions(const std::vector<std::string>& lists, bool sloppy) {
+  for (const std::string& list : lists) {
+    for (const std::string_view option : split(list, ',')) {
+      if (is_known(option)) {
+        options_.emplace_back(option);
+      } else if (!sloppy) {
+        throw unknown_option(option);
+      }
+    }
+  }
+  if (std::ranges::count(options_, "allow_other") > 0 &&
+      std::ranges::count(options_, "allow_root") > 0) {
+    throw UsageError("allow_other and allow_root exclude each other; give one of them");
+  }
+}
+
+std::string MountOptions::joined() const {
+  std::string list;
+  for (const std::string& option : options_) list += (list.empty() ? "" : ",") + option;
+  return list;
+}
+
+void MountOptions::require_fit_to_save() const {
+  for (const std::string& option : options_) {
+    if (!is_among(kNeverSaved, option)) continue;
+    throw UsageError(fmt::format("\"{}\" cannot be a default; give it at each mount", option));
+  }
+}
+
+void MountOptions::add_defaults(std::string_view saved) {
+  const auto is_admission = [](std::string_view option) { return option.starts_with("allow_"); };
+  const bool admission_given = std::ranges::any_of(options_, is_admission);
+  auto place = options_.begin();
+  for (const std::string_view option : split(saved, ',')) {
+    if (is_among(kNeverSaved, option) || (admission_given && is_admission(option))) continue;
+    place = options_.emplace(place, option) + 1;
+  }
+}
+
+bool MountOptions::read_only() const {
+  bool read_only = false;
+  for (const std::string& option : options_) {
+    if (option == "ro" || option == "rw") read_only = option == "ro";
+  }
+  return read_only;
+}
+
+std::vector<std::string> MountOptions::for_fuse() const {
+  std::vector<std::string> passed;
+  for (const std::string& option : options_) {
+    if (is_among(kFuseOptions, option)) passed.push_back(option);
+  }
+  return passed;
+}
+
+}  // namespace dictfs::tools
