@@ -86,16 +86,11 @@ void PageLoader::load(std::span<const PageLocation> pages, MutableBytes out, Ope
 Record PageLoader::decode(PageRef page, ByteView stored, MutableBytes out,
                           codecs::DictionaryPtr& dictionary) {
   const Record record = Record::parse(stored, store_id_, page);
-  const codecs::Method* method = codecs::find_method(record.method);
   const bool has_dictionary = record.dictionary != DictionaryId::none;
-  ByteReader::require(method != nullptr && (method->takes_dictionary || !has_dictionary),
-                      "unknown method");
   if (has_dictionary && (!dictionary || dictionary->id() != record.dictionary)) {
     dictionary = dictionaries_.load(record.dictionary);
   }
-  method->decode(record.payload, has_dictionary ? dictionary.get() : nullptr,
-                 out.first(record.page_bytes));
-  std::ranges::fill(out.subspan(record.page_bytes), 0);
+  record.decode(has_dictionary ? dictionary.get() : nullptr, out);
   return record;
 }
 

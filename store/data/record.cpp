@@ -1,5 +1,6 @@
 #include "store/data/record.h"
 
+#include <algorithm>
 #include <cstring>
 
 #include "base/serial.h"
@@ -51,6 +52,14 @@ Record Record::parse(ByteView stored, uint64_t store_id, PageRef page) {
                           record.page_bytes <= kPageBytes,
                       "malformed descriptor");
   return record;
+}
+
+void Record::decode(const codecs::Dictionary* loaded, MutableBytes out) const {
+  const codecs::Method* decoder = codecs::find_method(method);
+  ByteReader::require(decoder != nullptr && (decoder->takes_dictionary || loaded == nullptr),
+                      "unknown method");
+  decoder->decode(payload, loaded, out.first(page_bytes));
+  std::ranges::fill(out.subspan(page_bytes), 0);
 }
 
 ByteView without_trailing_zeros(ByteView page) {

@@ -18,6 +18,8 @@ struct Record {
   void append_to(Bytes& out, uint64_t store_id, PageRef page) const;
   // `stored` is exactly one record. Throws a corruption error.
   static Record parse(ByteView stored, uint64_t store_id, PageRef page);
+  // Fills `out`, a whole page. `loaded` is the record's dictionary, and null if it has none.
+  void decode(const codecs::Dictionary* loaded, MutableBytes out) const;
 };
 
 // The part of a page that is worth encoding: empty if it is all zeros.

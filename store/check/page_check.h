@@ -1,0 +1,75 @@
+#pragma once
+
+#include <map>
+#include <mutex>
+#include <unordered_map>
+#include <vector>
+
+#include "store/check/dictionary_check.h"
+
+namespace dictfs::store::check {
+
+// Decodes every stored page, and remembers four bytes about each.
+class PageCheck {
+ public:
+  // Reads the runs in the order of their segments, on all workers.
+  PageCheck(Inspection& inspection, DictionaryCheck& dictionaries);
+
+  // The length of the page without its trailing zeros; 0 if it cannot be read.
+  size_t used_bytes(PageRef page);
+  // Counts one place in a chunk. False, with nothing counted, if the page cannot be read.
+  bool add_reference(PageRef page);
+
+  // The run with the references that were counted and the descriptors that its records have. Notes
+  // the differences, except those that come from unreadable pages.
+  Run mended(RunId id, Run run);
+
+ private:
+  static constexpr uint16_t kUnread = 0xfffe;
+  static constexpr uint16_t kUnreadable = 0xffff;
+
+  struct PageFacts {
+    uint16_t used_bytes = kUnread;
+    uint16_t references = 0;  // What does not fit is in many_references_.
+  };
+  struct RunFacts {
+    RunId id;
+    size_t first_page;  // In pages_.
+    size_t slot_count;
+  };
+  struct Damage {
+    uint64_t records = 0;
+    uint64_t first_offset = UINT64_MAX;
+    std::string first_cause;
+  };
+  // Carried from one record to the next, on one thread.
+  struct Scratch {
+    Bytes stored;
+    Bytes page = Bytes(kPageBytes);
+    codecs::DictionaryPtr dictionary;
+  };
+
+  PageFacts* find(PageRef page);
+  void read_all(const std::vector<std::pair<Position, RunId>>& order, uint64_t total_bytes);
+  void read_run(RunId id, const Run& run);
+  // `record` is empty if it has yet to be read.
+  void read_page(PageRef page, const Run& run, ByteView record, Scratch& scratch);
+  void decode(PageRef page, const Run::Slot& slot, ByteView record, Scratch& scratch);
+
+  Inspection& inspection_;
+  DictionaryCheck& dictionaries_;
+  std::vector<RunFacts> runs_;  // In order of id.
+  std::vector<PageFacts> pages_;
+  std::unordered_map<uint64_t, uint64_t> many_references_;
+
+  std::mutex mutex_;  // Guards those below while workers run.
+  std::map<SegmentId, Damage> damage_;
+  std::unordered_map<uint64_t, Run::Slot> true_descriptors_;
+};
+
+// Counts the references of all chunks, and makes holes of the pages that cannot be read.
+void check_chunks(Inspection& inspection, PageCheck& pages);
+// Leaves runs, placements, segments and totals that agree with what was counted.
+void check_space(Inspection& inspection, PageCheck& pages, DictionaryCheck& dictionaries);
+
+}  // namespace dictfs::store::check
