@@ -259,6 +259,14 @@ TEST(GoldenPayloads, LibraryPayloadsDecodeToThePinnedPage) {
             page);
 }
 
+TEST(GoldenPayloads, X86PayloadDecodesWithItsPageIndex) {
+  const Bytes page = repeat(hex("e810ffffff 488d0520300000 9090909090909090"), 6);
+  const Bytes payload =
+      hex("0500d0e8004f1500488d0500802c0090e8004f29403d545168657c79900b00a008180e700606"
+          "01fcc0c00017301ce0ece6c832f005");
+  EXPECT_EQ(try_decode(*find_method("zstd-x86"), payload, page.size()), page);
+}
+
 struct Corruption {
   std::string_view method;
   Bytes payload;
