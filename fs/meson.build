@@ -11,5 +11,5 @@ fs_lib = static_library('dictfs_fs',
 fs_dep = declare_dependency(link_with: fs_lib, dependencies: [store_dep])
 
 subdir('fuse')
-subdir('nbd')
 subdir('control')
+subdir('nbd')

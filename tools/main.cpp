@@ -19,6 +19,7 @@ Command all_commands() {
           init_command(),
           mount_command(),
           unmount_command(),
+          serve_command(),
       }};
 }
 

@@ -6,5 +6,7 @@ nbd_lib = static_library('dictfs_nbd',
   'request_parser.cpp',
   'responder.cpp',
   'server.cpp',
-  dependencies: [fs_dep, asio_dep])
-nbd_dep = declare_dependency(link_with: nbd_lib, dependencies: [fs_dep])
+  'serving.cpp',
+  dependencies: [control_dep, asio_dep],
+  cpp_pch: precompiled_header)
+nbd_dep = declare_dependency(link_with: nbd_lib, dependencies: [control_dep])

@@ -44,7 +44,31 @@ class CheckingDisk final : public Disk {
   bool writable_;
 };
 
-// The first byte says how the rest is introduced, the second in what pieces it arrives.
+// The bits of an input's first byte. Its second gives the size of the pieces that arrive.
+enum Choice : uint8_t {
+  after_handshake = 1,
+  writable_export = 2,
+  structured = 4,
+  shut_down_halfway = 8,
+  framed_options = 16,
+};
+
+// Wraps (type, length, data) triples in option headers, whose magic a fuzzer does not guess.
+Bytes as_options(ByteView triples) {
+  Bytes options = client::hello();
+  while (triples.size() >= 2) {
+    const ByteView header = take_up_to(triples, 2);
+    ByteWriter(options).bytes(client::option(Option{header[0]}, take_up_to(triples, header[1])));
+  }
+  return options;
+}
+
+Bytes opening_for(uint8_t choices) {
+  if ((choices & after_handshake) == 0) return {};
+  return client::handshake((choices & writable_export) != 0 ? "a" : "b",
+                           (choices & structured) != 0);
+}
+
 void play(uint8_t choices, size_t piece_bytes, ByteView rest) {
   CheckingDisk writable(true);
   CheckingDisk read_only(false);
@@ -52,9 +76,8 @@ void play(uint8_t choices, size_t piece_bytes, ByteView rest) {
   store::WorkerPool in_place(0);
   Conversation conversation(exports, {in_place, in_place, [] {}});
 
-  const Bytes opening = (choices & 1) != 0
-                            ? client::handshake((choices & 2) != 0 ? "a" : "b", (choices & 4) != 0)
-                            : Bytes();
+  const Bytes options = as_options(rest);
+  if ((choices & framed_options) != 0) rest = options;
   size_t output_bytes = 0;
   const auto deliver = [&](ByteView input) {
     for (bool worked = true; worked;) {
@@ -68,8 +91,8 @@ void play(uint8_t choices, size_t piece_bytes, ByteView rest) {
     }
     DICTFS_ASSERT(input.empty() || conversation.finished());
   };
-  deliver(opening);
-  if ((choices & 8) != 0) conversation.shut_down(rest.size() / 2);
+  deliver(opening_for(choices));
+  if ((choices & shut_down_halfway) != 0) conversation.shut_down(rest.size() / 2);
   while (!rest.empty()) deliver(take_up_to(rest, piece_bytes));
   conversation.end_input();
   deliver({});

@@ -3,6 +3,7 @@
 #include <csignal>
 
 #include "base/log.h"
+#include "fs/nbd/serving.h"
 #include "tools/access/mount_table.h"
 #include "tools/access/open_store.h"
 #include "tools/cli/signals.h"
@@ -20,6 +21,7 @@ Service::Service(const std::string& store_path, const store::OpenOptions& open)
 
 void Service::listen(fs::control::OperationTable operations, const std::string& activity) {
   if (!store_->health().writable()) return;
+  fs::nbd::add_serve_operation(operations);
   try {
     server_.emplace(store_path_, *filesystem_, std::move(operations), activity);
   } catch (const Error& error) {

@@ -8,6 +8,7 @@ namespace dictfs::tools {
 Command init_command();
 Command mount_command();
 Command unmount_command();
+Command serve_command();
 
 // The forms that mount(8) and umount(8) call.
 Command mount_helper_command();
