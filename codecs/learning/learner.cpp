@@ -98,6 +98,7 @@ CandidatePtr Learner::study(std::span<const SourcePage> pages, const Menu& menu)
   if (learned) now.push_back(learned);
   const float coverage = mean_coverage(earlier.empty() ? pages : earlier, now);
   const std::lock_guard lock(mutex_);
+  if (lesson->era != era_) return nullptr;
   Stream& stream = streams_[menu.page_class];
   stream.usual_coverage = coverage;
   if (!learned) stream.patience_bytes = std::min(2 * stream.patience_bytes, kMaxBackOffBytes);
@@ -123,7 +124,7 @@ std::optional<Learner::Lesson> Learner::note(std::span<const SourcePage> pages, 
 
   // What has been arriving for a while is expected to go on for as long again, but a few samples
   // cannot vouch for much.
-  Lesson lesson{is_large ? Reservoir() : stream.reservoir, stream.waiting_bytes};
+  Lesson lesson{is_large ? Reservoir() : stream.reservoir, stream.waiting_bytes, era_};
   const size_t sample_bytes = is_large ? lot_bytes : stream.reservoir.held_bytes();
   lesson.served_bytes = std::min<size_t>(lesson.served_bytes, (is_large ? 2 : 8) * sample_bytes);
   stream.patience_bytes = std::min(2 * stream.waiting_bytes, kMaxPatienceBytes);
@@ -134,6 +135,7 @@ std::optional<Learner::Lesson> Learner::note(std::span<const SourcePage> pages, 
 void Learner::forget_samples() {
   const std::lock_guard lock(mutex_);
   streams_.clear();
+  ++era_;
 }
 
 }  // namespace dictfs::codecs

@@ -30,12 +30,14 @@ class Learner {
   struct Lesson {
     Reservoir earlier;  // Empty if the lot is large enough by itself.
     size_t served_bytes = 0;
+    uint64_t era = 0;
   };
 
   std::optional<Lesson> note(std::span<const SourcePage> pages, const Menu& menu, float coverage);
 
-  std::mutex mutex_;
-  std::map<PageClass, Stream> streams_;  // Guarded by mutex_.
+  std::mutex mutex_;  // Guards all below.
+  std::map<PageClass, Stream> streams_;
+  uint64_t era_ = 0;  // Counts calls of forget_samples(), which also voids lessons under way.
 };
 
 }  // namespace dictfs::codecs

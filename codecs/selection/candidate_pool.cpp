@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "codecs/encoder_cache.h"
+
 namespace dictfs::codecs {
 namespace {
 
@@ -19,6 +21,10 @@ bool is_unneeded(const CandidatePtr& candidate) {
 }
 
 }  // namespace
+
+Candidate::~Candidate() {
+  EncoderCache::shared().forget(dictionary.get());
+}
 
 void CandidatePool::add(const CandidatePtr& candidate) {
   const std::lock_guard lock(mutex_);

@@ -15,6 +15,11 @@ struct Candidate {
   explicit Candidate(DictionaryPtr from)
       : dictionary(std::move(from)), sketch(dictionary->history()) {}
 
+  Candidate(const Candidate&) = delete;
+  Candidate& operator=(const Candidate&) = delete;
+  // Frees the encoders' search tables, though readers may keep the dictionary.
+  ~Candidate();
+
   DictionaryPtr dictionary;
   Sketch sketch;
 };

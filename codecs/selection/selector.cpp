@@ -155,12 +155,19 @@ void Selector::enter_by_sample(const SourcePage& page, const Effort& effort) {
       page.bytes.subspan((page.bytes.size() - effort.sample_bytes) / 2, effort.sample_bytes);
   Contest trial;
   trial.start(sample, page.index, sample.size() - 1, {});
-  for (const Choice choice : choices_) trial.enter(choice, effort.trial_level);
-  // The page's statistics promised a saving, so a sample that shows none is just too short.
-  const auto strongest = std::ranges::find_if(choices_, is_zstd, &Choice::method);
-  winner_ = trial.best().choice;
-  if (winner_.method == nullptr) winner_ = strongest != choices_.end() ? *strongest : choices_[0];
-  if (winner_ != entered) contest_.enter(winner_, effort.final_level);
+  // A short sample overstates the cost of zstd's entropy tables, so its best goes on to the whole
+  // page even if it loses. So does the first choice if the sample is too short for any saving.
+  for (const bool zstd_round : {true, false}) {
+    const auto in_round = [&](Choice choice) { return is_zstd(choice.method) == zstd_round; };
+    const auto first = std::ranges::find_if(choices_, in_round);
+    if (first == choices_.end()) continue;
+    for (const Choice choice : choices_) {
+      if (in_round(choice)) trial.enter(choice, effort.trial_level);
+    }
+    const Choice finalist = trial.best().choice.method != nullptr ? trial.best().choice : *first;
+    if (in_round(finalist) && finalist != entered) contest_.enter(finalist, effort.final_level);
+  }
+  winner_ = contest_.best().choice.method != nullptr ? contest_.best().choice : choices_.front();
   winner_ratio_ = ratio();
   reuses_left_ = effort.reuse_pages;
 }
