@@ -160,8 +160,8 @@ std::vector<Trial> Compressor::explain(ByteView page, const Policy& policy, uint
   std::array<uint8_t, kPageBytes> payload;
   for (const Method* method : parts_->rules.permitted_methods()) {
     const auto attempt = [&](const DictionaryPtr& dictionary) {
-      const EncodeSettings settings = {
-          dictionary.get(), level_for(method, effort_of(policy.mode).final_level), page_index};
+      const EncodeSettings settings = {dictionary.get(),
+                                       level_for(method, effort_of(policy.mode).level), page_index};
       trials.push_back({method->id, dictionary,
                         method->encode(page, settings, {payload.data(), page.size() - 1})});
     };

@@ -73,8 +73,7 @@ std::optional<Bytes> train(std::span<const SourcePage> pages, const TrainingGoal
       pick_segments(samples, {std::min(goal.capacity_bytes, kMaxDictionaryBytes) - kHeaderBytes,
                               thoroughness.sparsity_log, thoroughness.overlap, sampled_share});
   if (history.size() < kHeaderBytes / 2) return std::nullopt;
-  return add_entropy_tables(history, samples, thoroughness.table_pages,
-                            effort_of(goal.mode).final_level);
+  return add_entropy_tables(history, samples, thoroughness.table_pages, effort_of(goal.mode).level);
 }
 
 std::optional<Bytes> train_dictionary(std::span<const ByteView> samples, size_t capacity_bytes,

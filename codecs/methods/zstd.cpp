@@ -31,6 +31,9 @@ ZSTD_compressionParameters parameters_for(int level, size_t dictionary_bytes) {
   // These hold the tables of any dictionary to 9 MiB.
   parameters.hashLog = std::min(parameters.hashLog, 18U);
   parameters.chainLog = std::min(parameters.chainLog, 21U);
+  // Deeper searches double the time for under 1%.
+  parameters.searchLog = std::min(parameters.searchLog, 4U);
+  parameters.targetLength = std::min(parameters.targetLength, 64U);
   return parameters;
 }
 

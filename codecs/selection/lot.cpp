@@ -59,9 +59,8 @@ const Method* Menu::dictionary_method() const {
 
 size_t Menu::trial_bytes(const SourcePage& page, const Candidate* candidate) const {
   std::array<uint8_t, kPageBytes> payload;
-  const EncodeSettings settings = {dictionary_of(candidate),
-                                   level_for(dictionary_method(), effort_of(mode).trial_level),
-                                   page.index};
+  const EncodeSettings settings = {
+      dictionary_of(candidate), level_for(dictionary_method(), effort_of(mode).level), page.index};
   return dictionary_method()
       ->encode(page.bytes, settings, {payload.data(), page.bytes.size()})
       .value_or(page.bytes.size());

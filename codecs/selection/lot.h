@@ -36,7 +36,7 @@ struct Menu {
 
   // The method by which dictionaries are judged; null if none takes one.
   const Method* dictionary_method() const;
-  // The size of the page with that method, at the trial level.
+  // The size of the page with that method.
   size_t trial_bytes(const SourcePage& page, const Candidate* candidate) const;
 };
 

@@ -33,16 +33,16 @@ bool permits(const std::optional<std::vector<Value>>& list, Value value) {
 }  // namespace
 
 const Effort& effort_of(Mode mode) {
-  static constexpr Effort kFast = {1, 1, 512, 63, 1, 1};
-  static constexpr Effort kStandard = {3, 3, 512, 15, 3, 1};
-  static constexpr Effort kMax = {5, 19, kPageBytes, 0, 4, 3};
+  static constexpr Effort kFast = {1, 512, 63, 1, 1};
+  static constexpr Effort kStandard = {3, 512, 15, 3, 1};
+  static constexpr Effort kMax = {17, 1024, 3, 4, 2};
   if (mode == Mode::max) return kMax;
   return mode == Mode::standard ? kStandard : kFast;
 }
 
 int level_for(const Method* method, int zstd_level) {
   if (is_zstd(method)) return zstd_level;
-  return method->id == MethodId::lz4 && zstd_level == effort_of(Mode::fast).final_level ? -1 : 0;
+  return method->id == MethodId::lz4 && zstd_level == effort_of(Mode::fast).level ? -1 : 0;
 }
 
 bool decodes_faster(const Method* method, const Method* other) {

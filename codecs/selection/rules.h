@@ -9,8 +9,7 @@
 namespace dictfs::codecs {
 
 struct Effort {
-  int trial_level;       // zstd's level while candidates are compared.
-  int final_level;       // And for the winner.
+  int level;             // On zstd's scale.
   size_t sample_bytes;   // How much of a page a trial encodes.
   size_t reuse_pages;    // How many further pages a winner gets without a trial.
   size_t shortlist;      // Dictionaries from the pool for one lot.
@@ -23,7 +22,7 @@ inline bool is_zstd(const Method* method) {
   return method->id == MethodId::zstd || method->id == MethodId::zstd_x86;
 }
 
-// Turns one of Effort's levels into the method's own scale.
+// Turns Effort's level into the method's own scale.
 int level_for(const Method* method, int zstd_level);
 
 bool decodes_faster(const Method* method, const Method* other);

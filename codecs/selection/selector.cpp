@@ -15,6 +15,8 @@ constexpr size_t kChangeOfChoiceBytes = 3;
 
 // How much of its score a dictionary carries to the next page.
 constexpr float kScoreMemory = 0.4F;
+// Sketches cannot tell apart dictionaries that score this close.
+constexpr float kCloseScore = 0.04F;
 // A winner is challenged when its payload changes by this share of the page.
 constexpr float kDrift = 0.15F;
 
@@ -36,6 +38,7 @@ void Selector::Contest::start(ByteView bytes, uint64_t page_index, size_t limit_
 }
 
 void Selector::Contest::enter(Choice choice, int level) {
+  if (choice == best_.choice) return;
   auto& buffer = buffers_[best_.payload.data() == buffers_[0].data() ? 1 : 0];
   const auto size = choice.method->encode(
       bytes_, {dictionary_of(choice.candidate), level_for(choice.method, level), page_index_},
@@ -54,7 +57,6 @@ void Selector::Contest::enter(Choice choice, int level) {
 }
 
 Selection Selector::select(const SourcePage& page, const Menu& menu, const Candidate* extra) {
-  const Effort& effort = effort_of(menu.mode);
   contest_.start(page.bytes, page.index, rules_.payload_limit(page.bytes.size()), previous_);
   if (!menu.methods.empty() && menu.methods.front() == &kFillMethod) {
     contest_.enter({&kFillMethod}, 0);
@@ -63,11 +65,7 @@ Selection Selector::select(const SourcePage& page, const Menu& menu, const Candi
     rank_dictionaries(page.bytes, menu, extra);
     if (!is_incompressible(page.bytes, menu)) {
       list_choices(menu);
-      if (choices_.size() > 1 && page.bytes.size() > 2 * effort.sample_bytes) {
-        enter_by_sample(page, effort);
-      } else {
-        enter_all(effort);
-      }
+      enter_choices(page, effort_of(menu.mode));
       enter_by_statistics(page.bytes, menu);
     }
   }
@@ -125,11 +123,18 @@ bool Selector::is_incompressible(ByteView page, const Menu& menu) const {
   return !kLz4Method.encode(page, {}, {payload.data(), page.size() - 1});
 }
 
+bool Selector::leader_has_foreign_tables() const {
+  if (ranks_.empty()) return false;
+  const Dictionary& leader = *ranks_.front().candidate->dictionary;
+  return leader.has_entropy_tables() && leader.type() != menu_->page_class.type;
+}
+
 void Selector::list_choices(const Menu& menu) {
   choices_.clear();
-  const size_t tried = std::min(ranks_.size(), effort_of(menu.mode).tried_on_page);
+  size_t tried = std::min(ranks_.size(), effort_of(menu.mode).tried_on_page);
+  while (tried > 1 && ranks_[tried - 1].score + kCloseScore < ranks_[0].score) --tried;
   const bool try_without =
-      tried == 0 || menu.mode == Mode::max || ranks_.front().coverage < kConvincingCoverage;
+      tried == 0 || ranks_.front().coverage < kConvincingCoverage || leader_has_foreign_tables();
   for (const Method* method : menu.methods) {
     if (method == &kFillMethod || is_sized_by_statistics(method)) continue;
     if (try_without || !method->takes_dictionary) choices_.push_back({method});
@@ -139,18 +144,32 @@ void Selector::list_choices(const Menu& menu) {
   }
 }
 
-void Selector::enter_by_sample(const SourcePage& page, const Effort& effort) {
+void Selector::enter_choices(const SourcePage& page, const Effort& effort) {
   const auto ratio = [&] {
     return static_cast<float>(contest_.best().payload.size()) /
            static_cast<float>(page.bytes.size());
   };
-  Choice entered;
+  if (choices_.size() <= 1) {
+    enter_all(effort);
+    return;
+  }
   if (reuses_left_ > 0 && std::ranges::find(choices_, winner_) != choices_.end()) {
     --reuses_left_;
-    entered = winner_;
-    contest_.enter(entered, effort.final_level);
+    contest_.enter(winner_, effort.level);
     if (std::abs(ratio() - winner_ratio_) < kDrift) return;
   }
+  // On a sample, even tables that do not suit the page beat having to describe one's own.
+  if (page.bytes.size() <= 2 * effort.sample_bytes || leader_has_foreign_tables()) {
+    enter_all(effort);
+  } else {
+    enter_by_sample(page, effort);
+  }
+  winner_ = contest_.best().choice.method != nullptr ? contest_.best().choice : choices_.front();
+  winner_ratio_ = ratio();
+  reuses_left_ = effort.reuse_pages;
+}
+
+void Selector::enter_by_sample(const SourcePage& page, const Effort& effort) {
   const ByteView sample =
       page.bytes.subspan((page.bytes.size() - effort.sample_bytes) / 2, effort.sample_bytes);
   Contest trial;
@@ -162,30 +181,19 @@ void Selector::enter_by_sample(const SourcePage& page, const Effort& effort) {
     const auto first = std::ranges::find_if(choices_, in_round);
     if (first == choices_.end()) continue;
     for (const Choice choice : choices_) {
-      if (in_round(choice)) trial.enter(choice, effort.trial_level);
+      if (in_round(choice)) trial.enter(choice, effort.level);
     }
     const Choice finalist = trial.best().choice.method != nullptr ? trial.best().choice : *first;
-    if (in_round(finalist) && finalist != entered) contest_.enter(finalist, effort.final_level);
+    if (in_round(finalist)) contest_.enter(finalist, effort.level);
   }
-  winner_ = contest_.best().choice.method != nullptr ? contest_.best().choice : choices_.front();
-  winner_ratio_ = ratio();
-  reuses_left_ = effort.reuse_pages;
 }
 
 // zstd goes first: it is the usual winner, and its result lets the others give up early.
 void Selector::enter_all(const Effort& effort) {
-  for (const Choice choice : choices_) {
-    if (is_zstd(choice.method)) contest_.enter(choice, effort.trial_level);
-  }
-  if (effort.final_level != effort.trial_level) {
-    const auto first = std::ranges::find_if(choices_, is_zstd, &Choice::method);
-    const Choice leader = contest_.best().choice;
-    if (first != choices_.end()) {
-      contest_.enter(leader.method != nullptr ? leader : *first, effort.final_level);
+  for (const bool zstd_round : {true, false}) {
+    for (const Choice choice : choices_) {
+      if (is_zstd(choice.method) == zstd_round) contest_.enter(choice, effort.level);
     }
-  }
-  for (const Choice choice : choices_) {
-    if (!is_zstd(choice.method)) contest_.enter(choice, effort.final_level);
   }
 }
 

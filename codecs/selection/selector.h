@@ -59,7 +59,9 @@ class Selector {
 
   void rank_dictionaries(ByteView page, const Menu& menu, const Candidate* extra);
   bool is_incompressible(ByteView page, const Menu& menu) const;
+  bool leader_has_foreign_tables() const;
   void list_choices(const Menu& menu);
+  void enter_choices(const SourcePage& page, const Effort& effort);
   void enter_by_sample(const SourcePage& page, const Effort& effort);
   void enter_all(const Effort& effort);
   void enter_by_statistics(ByteView page, const Menu& menu);
