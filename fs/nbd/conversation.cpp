@@ -11,7 +11,8 @@ constexpr size_t kMaxBytesInFlight = 4 * kMiB;
 // Every request weighs this much beyond its data, which bounds their number too.
 constexpr size_t kRequestWeight = 8 * kKiB;
 // Keeps one client from filling the readers' queue.
-constexpr size_t kMaxQueriesInFlight = 32;
+constexpr size_t kMaxQueryJobs = 32;
+constexpr size_t kQueriesPerGroup = 8;
 // Replies leave in batches: few system calls, yet the client works while we do.
 constexpr size_t kBatchBytes = 32 * kKiB;
 
@@ -37,8 +38,8 @@ Conversation::Conversation(std::span<const Export> exports, Helpers helpers)
 
 Conversation::~Conversation() {
   std::unique_lock lock(mutex_);
-  job_finished_.wait(
-      lock, [&] { return finished_jobs_.size() == queries_in_flight_ + (changing_ ? 1 : 0); });
+  job_finished_.wait(lock,
+                     [&] { return finished_jobs_.size() == query_jobs_ + (changing_ ? 1 : 0); });
 }
 
 bool Conversation::advance(ByteView& input) {
@@ -48,6 +49,7 @@ bool Conversation::advance(ByteView& input) {
     consume(input);
     worked = true;
   }
+  start_queries();
   if (!changing_ && !next_changes_.requests.empty()) {
     start(helpers_.writer, std::exchange(next_changes_, {}));
     changing_ = true;
@@ -57,15 +59,14 @@ bool Conversation::advance(ByteView& input) {
 }
 
 bool Conversation::has_room() const {
-  return weight_in_flight_ + ready_.size() < kMaxBytesInFlight &&
-         queries_in_flight_ < kMaxQueriesInFlight;
+  return weight_in_flight_ + ready_.size() < kMaxBytesInFlight && query_jobs_ < kMaxQueryJobs;
 }
 
 void Conversation::consume(ByteView& input) {
   const size_t offered = input.size();
   if (parser_) {
     if (bytes_before_shutdown_ == size_t{0}) parser_->shut_down();
-    if (auto request = parser_->consume(input)) admit(std::move(*request), !input.empty());
+    if (auto request = parser_->consume(input)) admit(std::move(*request), input.size());
     input_ended_ = parser_->ended();
   } else {
     handshake_.consume(input);
@@ -80,26 +81,44 @@ void Conversation::consume(ByteView& input) {
   }
 }
 
-void Conversation::admit(Request request, bool more_input) {
-  const size_t weight = weight_of(request);
+void Conversation::admit(Request request, size_t input_bytes_left) {
   if (request.verdict != Outcome::done) {
     responder_->reply(request, request.verdict, ready_);
   } else if (!request.is_query()) {
-    weight_in_flight_ += weight;
-    next_changes_.weight += weight;
-    next_changes_.requests.push_back(std::move(request));
+    add(next_changes_, std::move(request));
   } else if (output_dropped_) {
     return;
   } else if (request.command == Command::read && request.length > kPieceBytes) {
-    weight_in_flight_ += weight;
+    weight_in_flight_ += weight_of(request);
     long_reads_.push_back(std::move(request));
-  } else if (slowness_ >= kSlow && (more_input || queries_in_flight_ > 0)) {
-    weight_in_flight_ += weight;
-    start(helpers_.readers, {{std::move(request)}, weight});
-    ++queries_in_flight_;
+  } else if (is_worth_handing_over(request, input_bytes_left)) {
+    add(next_queries_, std::move(request));
+    if (slowness_ >= kSlow || next_queries_.requests.size() == kQueriesPerGroup) start_queries();
   } else {
     answer_timed(request, ready_);
   }
+}
+
+bool Conversation::is_worth_handing_over(const Request& query, size_t input_bytes_left) const {
+  if (slowness_ >= kSlow) return input_bytes_left > 0 || query_jobs_ > 0;
+  // The store spreads a longer read over the cores by itself.
+  if (query.length > kBatchBytes) return false;
+  if (!next_queries_.requests.empty()) return true;
+  // A group for the helper, and as much for this thread.
+  const size_t backlog = 1 + input_bytes_left / kRequestHeaderBytes;
+  return query_jobs_ < helpers_.spare_cores && backlog >= 2 * kQueriesPerGroup;
+}
+
+void Conversation::add(Job& job, Request request) {
+  weight_in_flight_ += weight_of(request);
+  job.weight += weight_of(request);
+  job.requests.push_back(std::move(request));
+}
+
+void Conversation::start_queries() {
+  if (next_queries_.requests.empty()) return;
+  start(helpers_.readers, std::exchange(next_queries_, {}));
+  ++query_jobs_;
 }
 
 void Conversation::answer_timed(const Request& query, Bytes& out) {
@@ -113,8 +132,8 @@ void Conversation::answer_timed(const Request& query, Bytes& out) {
 
 void Conversation::start(store::WorkerPool& pool, Job job) {
   pool.post([this, shared = std::make_shared<Job>(std::move(job))] {
-    if (shared->requests.front().is_query()) {
-      answer_timed(shared->requests.front(), shared->replies);
+    if (shared->has_queries()) {
+      for (const Request& query : shared->requests) answer_timed(query, shared->replies);
     } else {
       responder_->answer_changes(shared->requests, shared->replies);
     }
@@ -134,8 +153,8 @@ bool Conversation::collect_finished_jobs() {
   }
   for (const Job& job : jobs) {
     weight_in_flight_ -= job.weight;
-    if (job.requests.front().is_query()) {
-      --queries_in_flight_;
+    if (job.has_queries()) {
+      --query_jobs_;
     } else {
       changing_ = false;
     }

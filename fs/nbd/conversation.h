@@ -14,9 +14,10 @@ namespace dictfs::fs::nbd {
 
 // All that passes between the server and one client, as bytes in and bytes out. For one thread.
 //
-// That thread answers reads itself, as handing one over costs more than decoding a page. Only while
-// they are slow do they go to `readers`, so that the host's disk gets many at once. Changes can
-// always block, so they go to `writer`: one batch at a time, in order.
+// That thread answers reads itself, as handing one over costs more than decoding a page. They go to
+// `readers` only in groups, when there is a backlog and a core to spare; or singly while they are
+// slow, so that the host's disk gets many at once. Changes can always block, so they go to
+// `writer`: one batch at a time, in order.
 //
 // No input is taken while too much is in flight, which bounds the memory whatever the client does.
 class Conversation {
@@ -26,6 +27,7 @@ class Conversation {
     store::WorkerPool& writer;
     // Called on their threads when advance() has something to pick up.
     std::function<void()> wake;
+    size_t spare_cores = 0;
   };
   Conversation(std::span<const Export> exports, Helpers helpers);
   // Waits for the helpers.
@@ -54,12 +56,17 @@ class Conversation {
     std::vector<Request> requests;
     size_t weight = 0;
     Bytes replies;
+
+    bool has_queries() const { return requests.front().is_query(); }
   };
 
   bool collect_finished_jobs();
   bool has_room() const;
   void consume(ByteView& input);
-  void admit(Request request, bool more_input);
+  void admit(Request request, size_t input_bytes_left);
+  bool is_worth_handing_over(const Request& query, size_t input_bytes_left) const;
+  void add(Job& job, Request request);
+  void start_queries();
   void answer_timed(const Request& query, Bytes& out);
   void start(store::WorkerPool& pool, Job job);
   void continue_long_read();
@@ -74,10 +81,11 @@ class Conversation {
 
   std::deque<Request> long_reads_;
   uint32_t long_read_done_bytes_ = 0;
+  Job next_queries_;  // Empty between calls.
   Job next_changes_;
   bool changing_ = false;
   size_t weight_in_flight_ = 0;
-  size_t queries_in_flight_ = 0;
+  size_t query_jobs_ = 0;
   std::atomic<int> slowness_ = 0;  // Rises with each slow query and falls with each quick one.
 
   bool input_ended_ = false;

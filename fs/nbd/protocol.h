@@ -17,6 +17,7 @@ inline constexpr uint32_t kRequestMagic = 0x25609513;
 inline constexpr uint32_t kSimpleReplyMagic = 0x67446698;
 inline constexpr uint32_t kChunkMagic = 0x668e33ef;
 
+inline constexpr size_t kRequestHeaderBytes = 28;
 inline constexpr uint32_t kMaxPayloadBytes = 32 * kMiB;
 inline constexpr uint32_t kAllocationContextId = 1;
 

@@ -5,8 +5,6 @@
 namespace dictfs::fs::nbd {
 namespace {
 
-constexpr size_t kHeaderBytes = 28;
-
 struct Rules {
   uint16_t flags = 0;  // Those allowed, beside the one that every command takes.
   bool changes = false;
@@ -35,7 +33,7 @@ std::optional<Rules> rules_of(Command command) {
 
 std::optional<Request> RequestParser::consume(ByteView& input) {
   if (write_) return read_payload(input);
-  if (!gather(header_, kHeaderBytes, input)) return std::nullopt;
+  if (!gather(header_, kRequestHeaderBytes, input)) return std::nullopt;
   std::optional<Request> request = read_header(ByteReader(header_));
   header_.clear();
   if (!request || request->command != Command::write) return request;

@@ -14,6 +14,7 @@
 
 #include "base/log.h"
 #include "fs/nbd/conversation.h"
+#include "store/options.h"
 
 namespace dictfs::fs::nbd {
 namespace {
@@ -49,7 +50,8 @@ class Connection {
   Connection(Descriptor socket, std::span<const Export> exports, store::WorkerPool& readers)
       : socket_(socket.get()),
         stream_(context_, socket_),
-        conversation_(exports, {readers, writer_, [this] { post([] {}); }}) {
+        conversation_(exports, {readers, writer_, [this] { post([] {}); },
+                                store::StoreOptions::default_threads() - 1}) {
     socket.release();
   }
 

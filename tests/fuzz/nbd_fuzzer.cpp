@@ -74,7 +74,7 @@ void play(uint8_t choices, size_t piece_bytes, ByteView rest) {
   CheckingDisk read_only(false);
   const std::array<Export, 2> exports = {{{"a", &writable}, {"b", &read_only, true}}};
   store::WorkerPool in_place(0);
-  Conversation conversation(exports, {in_place, in_place, [] {}});
+  Conversation conversation(exports, {in_place, in_place, [] {}, 1});
 
   const Bytes options = as_options(rest);
   if ((choices & framed_options) != 0) rest = options;

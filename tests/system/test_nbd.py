@@ -163,7 +163,7 @@ def test_the_longest_trim_takes_one_request(serve, socket_path):
     assert data_extents(server) == [(0, PAGE), (4 * GIB, MIB)]
 
 
-def test_fio_verifies_random_writes_on_several_connections(serve, store, folder):
+def test_fio_verifies_a_random_load_on_several_connections(serve, store, folder):
     need_programs("fio")
     server = serve("--size", "64M")
     job = (

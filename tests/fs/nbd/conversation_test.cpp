@@ -3,6 +3,7 @@
 #include <gtest/gtest.h>
 
 #include <cerrno>
+#include <set>
 
 #include "tests/fs/nbd/memory_disk.h"
 #include "tests/support/nbd_messages.h"
@@ -47,7 +48,7 @@ class NbdConversation : public testing::Test {
   NbdConversation() { connect(); }
 
   void connect() {
-    conversation.emplace(exports, Conversation::Helpers{pool, pool, [] {}});
+    conversation.emplace(exports, Conversation::Helpers{pool, pool, [] {}, 1});
   }
   void greet() { EXPECT_EQ(say(hello()).size(), kGreetingBytes); }
   void open(bool structured = false, std::string_view name = "disk") {
@@ -194,6 +195,24 @@ TEST_F(NbdConversation, StructuredReadsUseChunksForDataErrorsAndNothing) {
   EXPECT_EQ(say(request(Command::read, kDiskBytes, 1)), error_chunk(Outcome::invalid));
   fail("read", EIO);
   EXPECT_EQ(say(request(Command::read, 5, 9)), error_chunk(Outcome::io_error));
+}
+
+TEST_F(NbdConversation, EachReadOfABacklogIsAnsweredOnce) {
+  constexpr size_t kReads = 1001;
+  open();
+  Bytes reads;
+  for (uint64_t cookie = 0; cookie < kReads; ++cookie) {
+    put(reads, kRequestMagic, uint16_t{0}, Command::read, cookie, cookie * 100, uint32_t{100});
+  }
+  const Bytes heard = say(reads);
+  std::set<uint64_t> answered;
+  for (ByteReader in(heard); !in.done();) {
+    in.bytes(sizeof kSimpleReplyMagic + sizeof(Outcome));
+    const auto cookie = take<uint64_t>(in);
+    ASSERT_TRUE(cookie < kReads && answered.insert(cookie).second);
+    EXPECT_EQ(as_text(in.bytes(100)), as_text(original(cookie * 100, 100)));
+  }
+  EXPECT_EQ(answered.size(), kReads);
 }
 
 TEST_F(NbdConversation, BadRequestsGetTheProtocolsErrorAndTouchNothing) {
