@@ -11,5 +11,6 @@ fs_lib = static_library('dictfs_fs',
 fs_dep = declare_dependency(link_with: fs_lib, dependencies: [store_dep])
 
 subdir('fuse')
+subdir('report')
 subdir('control')
 subdir('nbd')

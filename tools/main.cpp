@@ -19,6 +19,9 @@ Command all_commands() {
           init_command(),
           mount_command(),
           unmount_command(),
+          stats_command(),
+          inspect_command(),
+          analyze_command(),
           serve_command(),
       }};
 }

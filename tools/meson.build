@@ -1,5 +1,8 @@
 cli11_dep = dependency('CLI11', include_type: 'system')
 
+stats_page = configure_file(input: 'report/stats_page.cpp.in', output: 'stats_page.cpp',
+  configuration: {'PAGE': import('fs').read('report/stats_page.html')})
+
 dictfs_program = executable('dictfs',
   'access/mount_table.cpp',
   'access/open_store.cpp',
@@ -11,13 +14,19 @@ dictfs_program = executable('dictfs',
   'cli/progress_meter.cpp',
   'cli/signals.cpp',
   'cli/terminal.cpp',
+  'commands/analyze.cpp',
   'commands/init.cpp',
+  'commands/inspect.cpp',
   'commands/mount.cpp',
   'commands/serve.cpp',
+  'commands/stats.cpp',
   'commands/unmount.cpp',
   'main.cpp',
   'mounting/background.cpp',
   'mounting/checks.cpp',
   'mounting/options.cpp',
+  'report/page_map.cpp',
+  'report/stats_views.cpp',
+  stats_page,
   dependencies: [cli11_dep, control_dep, fuse_front_dep, nbd_dep],
   install: true)

@@ -2,7 +2,8 @@ control_lib = static_library('dictfs_control',
   'client.cpp',
   'operations.cpp',
   'protocol.cpp',
+  'report_operations.cpp',
   'server.cpp',
   'upkeep_operations.cpp',
-  dependencies: [fs_dep, asio_dep, json_dep])
-control_dep = declare_dependency(link_with: control_lib, dependencies: [fs_dep, json_dep])
+  dependencies: [fs_dep, report_dep, asio_dep, json_dep])
+control_dep = declare_dependency(link_with: control_lib, dependencies: [fs_dep, report_dep, json_dep])

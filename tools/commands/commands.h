@@ -8,6 +8,9 @@ namespace dictfs::tools {
 Command init_command();
 Command mount_command();
 Command unmount_command();
+Command stats_command();
+Command inspect_command();
+Command analyze_command();
 Command serve_command();
 
 // The forms that mount(8) and umount(8) call.

@@ -1,0 +1,43 @@
+// What an ordinary folder would take in a store.
+#pragma once
+
+#include <array>
+#include <map>
+#include <string>
+#include <string_view>
+
+#include "base/progress.h"
+#include "codecs/policy.h"
+
+namespace dictfs::fs::report {
+
+inline constexpr std::array kForecastModes = {codecs::Mode::fast, codecs::Mode::standard,
+                                              codecs::Mode::max};
+
+// Records and dictionaries, in bytes.
+struct ForecastRow {
+  double logical_bytes = 0;
+  double plain_lz4 = 0;  // Each page by itself, with no dictionary.
+  double plain_zstd = 0;
+  std::array<double, kForecastModes.size()> modes{};
+
+  void add(const ForecastRow& other, double weight = 1);
+};
+
+struct Forecast {
+  uint64_t files = 0;
+  uint64_t unreadable = 0;  // Files and folders.
+  uint64_t logical_bytes = 0;
+  uint64_t sampled_bytes = 0;  // What went through the compressor.
+  bool sampled = false;        // Whether that was only a part of the data.
+  // By the name of the data type, and "zeros" for holes and pages of zeros.
+  std::map<std::string_view, ForecastRow> kinds;
+  uint64_t metadata_bytes = 0;  // The same in every mode.
+  ForecastRow total;            // With the metadata.
+};
+
+// Compresses about `sample_bytes` of the data, and at least one write window, in each mode. Writes
+// nothing. `progress` is called from several threads.
+Forecast forecast(const std::string& path, uint64_t sample_bytes, const ProgressCallback& progress);
+
+}  // namespace dictfs::fs::report
