@@ -1,9 +1,11 @@
 codecs_sources = files(
   'compressor.cpp',
   'dictionary.cpp',
+  'dictionary_export.cpp',
   'encoder_cache.cpp',
   'method_table.cpp',
   'policy.cpp',
+  'user_training.cpp',
   'x86_filter.cpp',
   'learning/learner.cpp',
   'learning/reservoir.cpp',

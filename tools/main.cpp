@@ -23,6 +23,10 @@ Command all_commands() {
           inspect_command(),
           analyze_command(),
           serve_command(),
+          compact_command(),
+          recompress_command(),
+          snapshot_command(),
+          dict_command(),
       }};
 }
 

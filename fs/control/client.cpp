@@ -7,6 +7,7 @@
 
 #include <array>
 #include <cerrno>
+#include <chrono>
 #include <nlohmann/json.hpp>
 
 #include "fs/control/protocol.h"
@@ -15,6 +16,7 @@ namespace dictfs::fs::control {
 namespace {
 
 constexpr int kTickMilliseconds = 100;
+constexpr auto kStatusPatience = std::chrono::seconds(3);
 
 }  // namespace
 
@@ -33,6 +35,19 @@ std::optional<Client> Client::connect(const std::string& store_path) {
   if (code == ENOENT || code == ENOTDIR || code == ECONNREFUSED) return std::nullopt;
   if (code != EACCES) throw Error::io(code, "cannot reach the control socket of " + store_path);
   throw Error::refused(code, "permission denied; only the store's owner and root may do this");
+}
+
+Json Client::status_of(const std::string& store_path) {
+  const auto deadline = std::chrono::steady_clock::now() + kStatusPatience;
+  try {
+    auto client = connect(store_path);
+    if (!client) return {};
+    return client->call(kStatusOperation, {}, [&](const Progress&) {
+      if (std::chrono::steady_clock::now() > deadline) throw Error::refused(ETIMEDOUT);
+    });
+  } catch (const Error&) {
+    return {};
+  }
 }
 
 void Client::send(std::string_view bytes) {
@@ -83,7 +98,8 @@ Json Client::call(std::string_view operation, const Json& request, const Progres
     if (cancellation) continue;
     try {
       progress(latest.is_null() ? Progress() : decode_progress(latest));
-    } catch (const Error&) {
+    } catch (const Error& error) {
+      if (error.code() != ECANCELED) throw;
       cancellation = std::current_exception();
       shutdown(socket_.get(), SHUT_WR);
     }

@@ -15,9 +15,14 @@ class Client {
   // Nothing if no process listens there. Throws if one may and the caller cannot reach it.
   static std::optional<Client> connect(const std::string& store_path);
 
+  // {pid, activity, closing} of the process that listens there. Null if none does, or if it does
+  // not answer within a few seconds.
+  static Json status_of(const std::string& store_path);
+
   // Returns the reply, or throws the operation's error: ESHUTDOWN if the server was closing and did
   // not begin, ECONNRESET if it went away. `progress` is called several times a second even when
-  // there is no news. If it throws, the work is cancelled and this waits for it to stop.
+  // there is no news. If it throws ECANCELED, this cancels the work and waits for it to stop; any
+  // other error ends the call at once.
   Json call(std::string_view operation, const Json& request, const ProgressCallback& progress,
             const NoticeCallback& on_notice = {});
 

@@ -1,5 +1,6 @@
 control_lib = static_library('dictfs_control',
   'client.cpp',
+  'dictionary_operations.cpp',
   'operations.cpp',
   'protocol.cpp',
   'report_operations.cpp',

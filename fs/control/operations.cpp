@@ -9,6 +9,7 @@ namespace dictfs::fs::control {
 OperationTable standard_operations() {
   OperationTable table;
   add_report_operations(table);
+  add_dictionary_operations(table);
   add_upkeep_operations(table);
   return table;
 }

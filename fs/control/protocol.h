@@ -23,7 +23,7 @@ inline constexpr size_t kMaxReplyBytes = 1024 * kMiB;
 // The server answers these two itself, even while it is closing.
 // {} -> {pid, activity, closing}
 inline constexpr std::string_view kStatusOperation = "status";
-// {} -> a notice at once, and then the outcome of the last commit when the store is free.
+// {} -> the notice {pid} at once, and then the outcome of the last commit when the store is free.
 inline constexpr std::string_view kAwaitCloseOperation = "await_close";
 
 // A copy with each string and key put through `convert`.

@@ -147,7 +147,7 @@ class Server::Connection : public std::enable_shared_from_this<Connection> {
     watch_for_hangup();
     if (name == kAwaitCloseOperation) {
       awaits_close_ = true;
-      return send(encode_message({{"notice", Json::object()}}));
+      return send(encode_message({{"notice", {{"pid", getpid()}}}}));
     }
     const Operation& operation = find_operation(server_.operations, name);
     const bool started = server_.calls.start(

@@ -44,10 +44,15 @@ RequestLoop::RequestLoop(fuse_session* session)
   check(epoll_ctl(epoll_.get(), EPOLL_CTL_ADD, stop_event_.get(), &on_stop) == 0);
 }
 
-void RequestLoop::run() {
+void RequestLoop::run(const std::function<void()>& on_ending) {
+  std::atomic_flag announced;
+  const auto work = [&] {
+    serve();
+    if (!announced.test_and_set()) on_ending();
+  };
   std::vector<std::jthread> threads;
-  for (size_t i = 1; i < kThreadCount; ++i) threads.emplace_back([this] { serve(); });
-  serve();
+  for (size_t i = 1; i < kThreadCount; ++i) threads.emplace_back(work);
+  work();
 }
 
 void RequestLoop::stop() {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <atomic>
+#include <functional>
 
 #include "base/descriptor.h"
 
@@ -15,7 +16,7 @@ class RequestLoop {
   explicit RequestLoop(fuse_session* session);
 
   // Returns once the filesystem is unmounted or stop() is called, and all handlers have ended.
-  void run();
+  void run(const std::function<void()>& on_ending);
   // Thread-safe.
   void stop();
 

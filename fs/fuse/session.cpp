@@ -121,10 +121,10 @@ Session::Session(Filesystem& filesystem, const MountSettings& settings)
 
 Session::~Session() = default;
 
-void Session::run() {
+void Session::run(const std::function<void()>& on_ending) {
   Filesystem& filesystem = parts_->mount.filesystem;
   filesystem.set_observer(&parts_->mount.kernel_cache);
-  parts_->loop->run();
+  parts_->loop->run(on_ending);
   parts_->ended = true;
   filesystem.set_observer(nullptr);
 }

@@ -23,8 +23,8 @@ class Session {
   ~Session();
 
   // Serves requests until the filesystem is unmounted or stop() is called. No handler is running
-  // when it returns.
-  void run();
+  // when it returns. Calls `on_ending` once as soon as it takes no more, which may be long before.
+  void run(const std::function<void()>& on_ending);
   // Has the kernel hand over all data that it caches, and then ends run(). Call it from another
   // thread, but not from a signal handler. Does nothing once run() has returned.
   void stop();

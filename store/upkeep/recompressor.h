@@ -36,6 +36,8 @@ class Recompressor {
   // `on_resized` hears of each live file whose stored size changed.
   RecompressResult run(std::optional<codecs::Mode> mode, const ProgressCallback& progress,
                        const std::function<void(InodeId)>& on_resized);
+  // Keeps passes from starting while the result is held. It is not held if one is running.
+  std::unique_lock<std::mutex> try_exclude() { return {mutex_, std::try_to_lock}; }
 
  private:
   class Pass;

@@ -14,7 +14,6 @@
 #include "base/log.h"
 #include "base/text.h"
 #include "fs/control/client.h"
-#include "fs/control/protocol.h"
 #include "store/host/layout.h"
 #include "store/store.h"
 #include "tools/access/mount_table.h"
@@ -69,20 +68,8 @@ std::string command_line_of(const std::string& pid) {
   return line.substr(0, line.find_last_not_of(' ') + 1);
 }
 
-// Null if the holder has no control socket or does not answer.
-fs::control::Json status_of(const std::string& path) {
-  try {
-    if (auto client = fs::control::Client::connect(path)) {
-      return client->call(fs::control::kStatusOperation, {}, ignore_progress);
-    }
-  } catch (const Error&) {
-    // The lock and the mount table still tell something.
-  }
-  return {};
-}
-
 Holder find_holder(const std::string& path) {
-  const fs::control::Json status = status_of(path);
+  const fs::control::Json status = fs::control::Client::status_of(path);
   const bool answered = status.is_object();
   if (answered && status.at("closing").get<bool>()) return {"", Holder::State::closing};
   const std::string pid = answered ? status.at("pid").dump() : locking_pid(path);

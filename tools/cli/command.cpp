@@ -28,17 +28,11 @@ bool asks_for(const std::vector<std::string>& words, std::string_view option) {
   return std::find(words.begin(), end, option) != end;
 }
 
-CLI::Option* declare(CLI::App& parser, const Parameter& parameter) {
-  const std::string name(parameter.name);
-  if (parameter.kind == Kind::flag) return parser.add_flag(name)->disable_flag_override();
-  CLI::Option* option = parser.add_option(name);
-  if (parameter.kind == Kind::option) option->take_all();
-  if (parameter.kind == Kind::rest) option->expected(0, -1)->allow_extra_args()->take_all();
-  return option;
+bool is_positional(const Parameter& parameter) {
+  return parameter.kind != Kind::flag && parameter.kind != Kind::option;
 }
 
-[[noreturn]] void reject_extra(const Command& command, const std::string& word) {
-  if (!word.starts_with('-')) throw UsageError(fmt::format("unexpected argument \"{}\"", word));
+UsageError unknown_option(const Command& command, const std::string& word) {
   std::vector<std::string_view> known = {"--help"};
   for (const Parameter& parameter : command.parameters) {
     for (const std::string_view name : split(parameter.name, ',')) {
@@ -46,35 +40,58 @@ CLI::Option* declare(CLI::App& parser, const Parameter& parameter) {
     }
   }
   const std::string name = word.substr(0, word.find('='));
-  throw UsageError(fmt::format("unknown option \"{}\"{}", name, suggestion(name, known)));
+  return UsageError(fmt::format("unknown option \"{}\"{}", name, suggestion(name, known)));
 }
 
-Arguments parse(const Command& command, std::vector<std::string> words) {
+// Returns the positional arguments. CLI11 is not given those, as it reads "[a,b]" as a list.
+std::vector<std::string> parse_options(const Command& command,
+                                       const std::vector<std::string>& words,
+                                       Arguments::Values& values) {
   CLI::App parser;
   parser.set_help_flag();
   parser.allow_extras();
-  std::vector<CLI::Option*> options;
-  options.reserve(command.parameters.size());
+  std::map<std::string, CLI::Option*> options;
   for (const Parameter& parameter : command.parameters) {
-    options.push_back(declare(parser, parameter));
+    if (is_positional(parameter)) continue;
+    const std::string names(parameter.name);
+    options[std::string(split(names, ',').back())] =
+        parameter.kind == Kind::flag ? parser.add_flag(names)->disable_flag_override()
+                                     : parser.add_option(names)->take_all();
   }
-  std::ranges::reverse(words);
+  const auto dashes = std::ranges::find(words, "--");
   try {
-    parser.parse(words);
+    parser.parse(std::vector(std::make_reverse_iterator(dashes), words.rend()));
+  } catch (const CLI::ArgumentMismatch& error) {
+    const std::string_view message = error.what();
+    if (!message.ends_with("missing")) throw UsageError(error.what());
+    throw UsageError(fmt::format("{} needs a value", message.substr(0, message.find(':'))));
   } catch (const CLI::ParseError& error) {
     throw UsageError(error.what());
   }
-  for (const std::string& extra : parser.remaining()) {
-    if (extra != "--") reject_extra(command, extra);
+  for (const auto& [name, option] : options) values[name] = option->results();
+  std::vector<std::string> positionals = parser.remaining();
+  for (const std::string& word : positionals) {
+    if (word.size() > 1 && word.starts_with('-')) throw unknown_option(command, word);
   }
+  if (dashes != words.end()) positionals.insert(positionals.end(), dashes + 1, words.end());
+  return positionals;
+}
+
+Arguments parse(const Command& command, const std::vector<std::string>& words) {
   Arguments::Values values;
-  for (size_t i = 0; i < options.size(); ++i) {
-    const Parameter& parameter = command.parameters[i];
-    if (parameter.kind == Kind::required && options[i]->empty()) {
+  const std::vector<std::string> positionals = parse_options(command, words, values);
+  auto next = positionals.begin();
+  for (const Parameter& parameter : command.parameters) {
+    if (!is_positional(parameter)) continue;
+    if (parameter.kind == Kind::required && next == positionals.end()) {
       throw UsageError(fmt::format("{} is missing", parameter.name));
     }
-    values[std::string(split(parameter.name, ',').back())] = options[i]->results();
+    const bool takes_all = parameter.kind == Kind::rest || next == positionals.end();
+    const auto end = takes_all ? positionals.end() : next + 1;
+    values[std::string(parameter.name)].assign(next, end);
+    next = end;
   }
+  if (next != positionals.end()) throw UsageError(fmt::format("unexpected argument \"{}\"", *next));
   return Arguments(std::move(values));
 }
 
@@ -141,7 +158,7 @@ int run_command(const Command& command, const std::string& invocation,
       fmt::print("{}", version_text());
       return 0;
     }
-    if (chosen->run != nullptr) return run_parsed(*chosen, parse(*chosen, std::move(words)));
+    if (chosen->run != nullptr) return run_parsed(*chosen, parse(*chosen, words));
     fmt::print(stderr, "{}", help_text(*chosen, typed));
     return chosen->exit_codes.usage;
   } catch (const UsageError& error) {

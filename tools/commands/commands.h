@@ -12,6 +12,10 @@ Command stats_command();
 Command inspect_command();
 Command analyze_command();
 Command serve_command();
+Command compact_command();
+Command recompress_command();
+Command snapshot_command();
+Command dict_command();
 
 // The forms that mount(8) and umount(8) call.
 Command mount_helper_command();

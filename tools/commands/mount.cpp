@@ -47,9 +47,8 @@ class Mount {
         service_.begin_closing();
         session_->stop();
       });
-      session_->run();
+      session_->run([this] { service_.begin_closing(); });
     }
-    service_.begin_closing();
     session_.reset();
     service_.close();
   }

@@ -77,15 +77,21 @@ std::optional<MountEntry> other_view_of(const MountEntry& mount) {
 void detach_and_await_close(const MountEntry& mount, control::Client& client) {
   using Clock = std::chrono::steady_clock;
   std::optional<Clock::time_point> next_check;
-  const auto on_ready = [&](const control::Json&) {
+  control::Json pid;
+  const auto on_ready = [&](const control::Json& notice) {
+    pid = notice.at("pid");
     detach(mount.mount_point, false);
-    next_check = Clock::now() + std::chrono::seconds(1);
+    next_check = Clock::now() + std::chrono::seconds(3);
   };
-  // A copy of the mount in another namespace keeps the process serving, and that throws here.
   const auto check_is_closing = [&](const Progress&) {
     if (!next_check || Clock::now() < *next_check) return;
     next_check.reset();
-    wait_until_free(mount.store_path, true);
+    const control::Json status = control::Client::status_of(mount.store_path);
+    if (status.is_null() || status.at("pid") != pid || status.at("closing").get<bool>()) return;
+    throw Error::refused(EBUSY,
+                         fmt::format("it is detached here, but another mount namespace still has "
+                                     "it (pid {0}); unmount it there, or run \"kill {0}\"",
+                                     pid.dump()));
   };
   client.call(control::kAwaitCloseOperation, {}, check_is_closing, on_ready);
 }
