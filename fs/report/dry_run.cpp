@@ -1,5 +1,6 @@
 #include "fs/report/dry_run.h"
 
+#include <algorithm>
 #include <array>
 #include <map>
 
@@ -25,31 +26,41 @@ DryRun::DryRun(codecs::Mode mode, store::WorkerPool& workers) : mode_(mode), wor
   }
 }
 
-std::vector<double> DryRun::write(std::vector<codecs::PageGroup> window,
-                                  const std::function<void()>& on_progress) {
+std::vector<DryRun::GroupSizes> DryRun::write(std::vector<codecs::PageGroup> window, size_t stride,
+                                              const std::function<void()>& on_progress) {
   if (window.empty()) return {};
   for (codecs::PageGroup& group : window) group.policy.mode = mode_;
   const auto plan = compressor_.plan(window);
   std::vector<std::vector<codecs::EncodedPage>> encoded(window.size());
-  workers_.for_each(window.size(), [&](size_t group) {
+  workers_.for_each(divide_up(window.size(), stride), [&](size_t step) {
     on_progress();
-    encoded[group] = compressor_.encode(*plan, window, group).pages;
+    encoded[step * stride] = compressor_.encode(*plan, window, step * stride).pages;
   });
 
-  std::map<const codecs::Dictionary*, double> shares;
+  // A dictionary is charged by payload, so that tiny files do not seem to grow.
+  struct Charge {
+    double dictionary_bytes = 0;
+    double payload_bytes = 0;
+  };
+  std::map<codecs::DictionaryPtr, Charge> charges;
   for (const auto& group : encoded) {
-    for (const codecs::EncodedPage& page : group) ++shares[page.dictionary.get()];
+    for (const codecs::EncodedPage& page : group) {
+      if (!page.dictionary) continue;
+      Charge& charge = charges[page.dictionary];
+      charge.dictionary_bytes += static_cast<double>(store_dictionary(*page.dictionary));
+      charge.payload_bytes += static_cast<double>(page.payload_bytes * stride);
+    }
   }
-  for (auto& [dictionary, share] : shares) {
-    const double users = share;
-    share = dictionary != nullptr ? static_cast<double>(store_dictionary(*dictionary)) / users : 0;
-  }
-  std::vector<double> sizes;
+  std::vector<GroupSizes> sizes(window.size());
   for (size_t group = 0; group < window.size(); ++group) {
     for (size_t i = 0; i < encoded[group].size(); ++i) {
       const codecs::EncodedPage& page = encoded[group][i];
-      sizes.push_back(static_cast<double>(record_bytes(page, window[group].pages[i].size())) +
-                      shares[page.dictionary.get()]);
+      const Charge& charge = charges[page.dictionary];
+      const double share =
+          static_cast<double>(page.payload_bytes) / std::max(1.0, charge.payload_bytes);
+      sizes[group].push_back(
+          static_cast<double>(record_bytes(page, window[group].pages[i].size())) +
+          share * charge.dictionary_bytes);
     }
   }
   return sizes;

@@ -1,7 +1,6 @@
 #pragma once
 
 #include <functional>
-#include <span>
 #include <vector>
 
 #include "codecs/compressor.h"
@@ -14,10 +13,12 @@ class DryRun {
  public:
   DryRun(codecs::Mode mode, store::WorkerPool& workers);
 
-  // For each page in order: its record, and its share of the dictionaries that the window is the
+  using GroupSizes = std::vector<double>;
+  // Learns from all of the window, and encodes one group in every `stride`; the others get no
+  // sizes. A page's size is its record and its share of the dictionaries that the window is the
   // first to need. `on_progress` is called from several threads.
-  std::vector<double> write(std::vector<codecs::PageGroup> window,
-                            const std::function<void()>& on_progress);
+  std::vector<GroupSizes> write(std::vector<codecs::PageGroup> window, size_t stride,
+                                const std::function<void()>& on_progress);
 
  private:
   uint64_t store_dictionary(const codecs::Dictionary& dictionary);

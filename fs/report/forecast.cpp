@@ -5,7 +5,6 @@
 #include "fs/report/forecast.h"
 
 #include <algorithm>
-#include <deque>
 #include <random>
 
 #include "fs/report/dry_run.h"
@@ -18,75 +17,118 @@ namespace dictfs::fs::report {
 namespace {
 
 constexpr uint64_t kScatteredPages = 8192;
+// Max mode is about a hundred times slower, so it gets only one in so many windows and groups.
+constexpr uint64_t kMaxModeStride = 3;
+constexpr uint64_t kMaxModeWholePages = 512;  // A tree that is no larger goes through it whole.
 
 // What LMDB's file grows by, with its partly filled pages.
-constexpr uint64_t kEmptyStoreBytes = 64 * kKiB;
-constexpr uint64_t kBytesPerEntry = 130;
-constexpr uint64_t kBytesPerRun = 90;
+constexpr uint64_t kEmptyStoreBytes = 40 * kKiB;
+constexpr uint64_t kBytesPerEntry = 110;
+constexpr uint64_t kBytesPerRun = 75;
 constexpr uint64_t kBytesPerPage = 3;
 
 // Pages that a mode can be expected to treat alike.
 struct Stratum {
   std::string_view kind;
-  int quarter = 0;  // Of its size that plain zstd leaves: 0 to 3, or 4 if it saves nothing.
+  int quarter = 0;  // Of its size that plain zstd leaves: 0 to 3, or kIncompressible.
 
   auto operator<=>(const Stratum&) const = default;
 };
+using Column = double ForecastRow::*;
 using Strata = std::map<Stratum, ForecastRow>;
+constexpr int kIncompressible = 4;
 constexpr Stratum kZeros = {"zeros", -1};
 
-// Adds the pages with their plain sizes to `strata`. Returns them as a window, and in `rows` where
-// each page of the window was counted.
-std::vector<codecs::PageGroup> sort_pages(const std::vector<Excerpt>& excerpts, Strata& strata,
-                                          std::vector<ForecastRow*>& rows) {
-  std::vector<codecs::PageGroup> window;
+struct SortedPage {
+  Stratum stratum;
+  ForecastRow sizes;
+};
+
+struct SortedWindow {
+  std::vector<codecs::PageGroup> groups;
+  std::vector<std::vector<SortedPage>> pages;  // Of each group, with their plain sizes.
+  double zero_bytes = 0;
+
+  void add_to(Strata& strata) const {
+    if (zero_bytes > 0) strata[kZeros].logical_bytes += zero_bytes;
+    for (const auto& group : pages) {
+      for (const SortedPage& page : group) strata[page.stratum].add(page.sizes);
+    }
+  }
+};
+
+SortedPage sort_page(codecs::DataType type, size_t page_bytes, ByteView content) {
+  const size_t lz4 = plain_record_bytes(codecs::MethodId::lz4, content);
+  const size_t zstd = plain_record_bytes(codecs::MethodId::zstd, content);
+  const auto quarter =
+      static_cast<int>(std::min<size_t>(kIncompressible, 4 * zstd / content.size()));
+  return {{name_of(type), quarter},
+          {static_cast<double>(page_bytes), static_cast<double>(lz4), static_cast<double>(zstd)}};
+}
+
+// The result points into `excerpts`.
+SortedWindow sort_pages(const std::vector<Excerpt>& excerpts) {
+  SortedWindow window;
+  auto& groups = window.groups;
   for (const Excerpt& excerpt : excerpts) {
     for (size_t at = 0; at < excerpt.bytes.size(); at += kPageBytes) {
       const ByteView page(&excerpt.bytes[at], std::min(kPageBytes, excerpt.bytes.size() - at));
       const ByteView content = store::without_trailing_zeros(page);
       if (content.empty()) {
-        strata[kZeros].logical_bytes += static_cast<double>(page.size());
+        window.zero_bytes += static_cast<double>(page.size());
         continue;
       }
-      const size_t zstd = plain_record_bytes(codecs::MethodId::zstd, content);
-      const auto quarter = static_cast<int>(std::min<size_t>(4, 4 * zstd / content.size()));
-      ForecastRow* row = rows.emplace_back(&strata[{name_of(excerpt.type), quarter}]);
-      row->add({static_cast<double>(page.size()),
-                static_cast<double>(plain_record_bytes(codecs::MethodId::lz4, content)),
-                static_cast<double>(zstd)});
-      if (window.empty() || window.back().file != excerpt.file ||
-          window.back().pages.size() == store::kRunSlots) {
-        window.push_back(
+      if (groups.empty() || groups.back().file != excerpt.file ||
+          groups.back().pages.size() == store::kRunSlots) {
+        groups.push_back(
             {excerpt.file, excerpt.first_page + at / kPageBytes, {.type = excerpt.type}});
+        window.pages.emplace_back();
       }
-      window.back().pages.push_back(content);
+      groups.back().pages.push_back(content);
+      window.pages.back().push_back(sort_page(excerpt.type, page.size(), content));
     }
   }
   return window;
 }
 
+struct Measurements {
+  Strata all;
+  Strata with_max;  // The pages that went through max mode too.
+};
+
 // Compresses `count` windows, spread evenly over the tree.
-Strata compress_windows(HostTree& tree, uint64_t window_pages, uint64_t count,
-                        const ProgressCallback& progress) {
+Measurements compress_windows(HostTree& tree, uint64_t window_pages, uint64_t count,
+                              const ProgressCallback& progress) {
   store::WorkerPool workers(store::StoreOptions::default_threads());
-  std::deque<DryRun> runs;
-  for (const codecs::Mode mode : kForecastModes) runs.emplace_back(mode, workers);
-  const uint64_t stride =
+  DryRun fast(codecs::Mode::fast, workers);
+  DryRun standard(codecs::Mode::standard, workers);
+  DryRun max(codecs::Mode::max, workers);
+  const uint64_t spacing =
       std::max(window_pages, tree.totals().pages / std::max<uint64_t>(count, 1));
+  const size_t max_stride = tree.totals().pages > kMaxModeWholePages ? kMaxModeStride : 1;
   const uint64_t window_bytes = window_pages * kPageBytes;
-  Strata strata;
+  Measurements measured;
   for (uint64_t i = 0; i < count; ++i) {
     const auto report = [&] { progress({"compressing", i * window_bytes, count * window_bytes}); };
     report();
-    const auto excerpts = tree.read(i * stride + (stride - window_pages) / 2, window_pages);
-    std::vector<ForecastRow*> rows;
-    const auto window = sort_pages(excerpts, strata, rows);
-    for (size_t mode = 0; mode < runs.size(); ++mode) {
-      const std::vector<double> sizes = runs[mode].write(window, report);
-      for (size_t page = 0; page < rows.size(); ++page) rows[page]->modes[mode] += sizes[page];
-    }
+    const auto excerpts = tree.read(i * spacing + (spacing - window_pages) / 2, window_pages);
+    SortedWindow window = sort_pages(excerpts);
+    const auto measure = [&](DryRun& run, size_t stride, Column column) {
+      const auto sizes = run.write(window.groups, stride, report);
+      for (size_t group = 0; group < sizes.size(); ++group) {
+        for (size_t place = 0; place < sizes[group].size(); ++place) {
+          SortedPage& page = window.pages[group][place];
+          page.sizes.*column = sizes[group][place];
+          if (column == &ForecastRow::max) measured.with_max[page.stratum].add(page.sizes);
+        }
+      }
+    };
+    measure(fast, 1, &ForecastRow::fast);
+    measure(standard, 1, &ForecastRow::standard);
+    if (i % kMaxModeStride == 0) measure(max, max_stride, &ForecastRow::max);
+    window.add_to(measured.all);
   }
-  return strata;
+  return measured;
 }
 
 // One page from each of many equal parts of the tree, at random so that no period in the data can
@@ -99,8 +141,7 @@ Strata sample_pages(HostTree& tree, const ProgressCallback& progress) {
   for (uint64_t i = 0; i < count; ++i) {
     progress({"sampling", i, count, Progress::Unit::items});
     const uint64_t start = i * pages / count;
-    std::vector<ForecastRow*> rows;
-    sort_pages(tree.read(start + random() % ((i + 1) * pages / count - start), 1), strata, rows);
+    sort_pages(tree.read(start + random() % ((i + 1) * pages / count - start), 1)).add_to(strata);
   }
   return strata;
 }
@@ -111,27 +152,27 @@ double logical_bytes_of(const Strata& strata) {
   return total;
 }
 
-// The windows' pages of that stratum or, if there are too few to trust, of any that is as
-// compressible.
-ForecastRow model_for(const Stratum& wanted, const Strata& windows) {
-  constexpr double kEnoughBytes = 256 * kKiB;
-  const auto own = windows.find(wanted);
-  if (own != windows.end() && own->second.logical_bytes >= kEnoughBytes) return own->second;
+// How `column` compares with `basis` in the measured pages that are most like `wanted`, taking in
+// less similar ones until there are enough to trust.
+double factor_for(const Stratum& wanted, const Strata& measured, Column column, Column basis) {
+  constexpr double kEnoughBytes = 64 * kKiB;
+  const auto distance = [&](const Stratum& other) {
+    if (other.quarter == wanted.quarter) return other.kind == wanted.kind ? 0 : 1;
+    return other.quarter == kIncompressible || wanted.quarter == kIncompressible ? 3 : 2;
+  };
   ForecastRow model;
-  for (const auto& [stratum, row] : windows) {
-    if (stratum.quarter == wanted.quarter) model.add(row);
+  for (int reach = 0; reach < 3; ++reach) {
+    for (const auto& [stratum, row] : measured) {
+      if (distance(stratum) == reach) model.add(row);
+    }
+    if (model.*basis >= kEnoughBytes) return model.*column / model.*basis;
   }
-  return model;
+  return 1;
 }
 
-void infer_modes(Strata& scattered, const Strata& windows) {
-  for (auto& [stratum, row] : scattered) {
-    const ForecastRow model = model_for(stratum, windows);
-    for (size_t mode = 0; mode < row.modes.size(); ++mode) {
-      const bool is_fast = kForecastModes[mode] == codecs::Mode::fast;
-      const auto plain = is_fast ? &ForecastRow::plain_lz4 : &ForecastRow::plain_zstd;
-      row.modes[mode] = row.*plain * (model.*plain > 0 ? model.modes[mode] / model.*plain : 1);
-    }
+void infer(Strata& strata, const Strata& measured, Column column, Column basis) {
+  for (auto& [stratum, row] : strata) {
+    row.*column = row.*basis * factor_for(stratum, measured, column, basis);
   }
 }
 
@@ -146,7 +187,9 @@ void ForecastRow::add(const ForecastRow& other, double weight) {
   logical_bytes += other.logical_bytes * weight;
   plain_lz4 += other.plain_lz4 * weight;
   plain_zstd += other.plain_zstd * weight;
-  for (size_t mode = 0; mode < modes.size(); ++mode) modes[mode] += other.modes[mode] * weight;
+  fast += other.fast * weight;
+  standard += other.standard * weight;
+  max += other.max * weight;
 }
 
 Forecast forecast(const std::string& path, uint64_t sample_bytes,
@@ -158,13 +201,17 @@ Forecast forecast(const std::string& path, uint64_t sample_bytes,
   const uint64_t windows =
       std::min(all_windows, std::max<uint64_t>(1, sample_bytes / kPageBytes / window_pages));
 
-  Strata strata = compress_windows(tree, window_pages, windows, progress);
+  const Measurements measured = compress_windows(tree, window_pages, windows, progress);
+  Strata strata = measured.all;
   Forecast result = {.sampled_bytes = static_cast<uint64_t>(logical_bytes_of(strata)),
                      .sampled = windows < all_windows};
   if (result.sampled) {
-    Strata scattered = sample_pages(tree, progress);
-    infer_modes(scattered, strata);
-    strata = std::move(scattered);
+    strata = sample_pages(tree, progress);
+    infer(strata, measured.all, &ForecastRow::fast, &ForecastRow::plain_lz4);
+    infer(strata, measured.all, &ForecastRow::standard, &ForecastRow::plain_zstd);
+  }
+  if (totals.pages > kMaxModeWholePages) {
+    infer(strata, measured.with_max, &ForecastRow::max, &ForecastRow::standard);
   }
   const double weight = static_cast<double>(totals.data_bytes) / logical_bytes_of(strata);
   for (const auto& [stratum, row] : strata) result.kinds[stratum.kind].add(row, weight);
@@ -177,8 +224,7 @@ Forecast forecast(const std::string& path, uint64_t sample_bytes,
   result.logical_bytes = totals.logical_bytes;
   result.metadata_bytes = metadata_bytes_for(totals);
   const auto metadata = static_cast<double>(result.metadata_bytes);
-  result.total = {0, metadata, metadata};
-  result.total.modes.fill(metadata);
+  result.total = {0, metadata, metadata, metadata, metadata, metadata};
   for (const auto& [kind, row] : result.kinds) result.total.add(row);
   return result;
 }

@@ -1,25 +1,22 @@
 // What an ordinary folder would take in a store.
 #pragma once
 
-#include <array>
 #include <map>
 #include <string>
 #include <string_view>
 
 #include "base/progress.h"
-#include "codecs/policy.h"
 
 namespace dictfs::fs::report {
-
-inline constexpr std::array kForecastModes = {codecs::Mode::fast, codecs::Mode::standard,
-                                              codecs::Mode::max};
 
 // Records and dictionaries, in bytes.
 struct ForecastRow {
   double logical_bytes = 0;
   double plain_lz4 = 0;  // Each page by itself, with no dictionary.
   double plain_zstd = 0;
-  std::array<double, kForecastModes.size()> modes{};
+  double fast = 0;
+  double standard = 0;
+  double max = 0;
 
   void add(const ForecastRow& other, double weight = 1);
 };
@@ -36,7 +33,8 @@ struct Forecast {
   ForecastRow total;            // With the metadata.
 };
 
-// Compresses about `sample_bytes` of the data, and at least one write window, in each mode. Writes
+// Compresses about `sample_bytes` of the data, and at least one write window, in fast and default
+// mode, and a part of that in max mode. Writes
 // nothing. `progress` is called from several threads.
 Forecast forecast(const std::string& path, uint64_t sample_bytes, const ProgressCallback& progress);
 

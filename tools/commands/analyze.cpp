@@ -4,6 +4,7 @@
 #include <cmath>
 #include <nlohmann/json.hpp>
 
+#include "base/bytes.h"
 #include "base/text.h"
 #include "fs/report/forecast.h"
 #include "tools/cli/json_output.h"
@@ -17,11 +18,8 @@ namespace {
 
 using fs::report::Forecast;
 using fs::report::ForecastRow;
-using fs::report::kForecastModes;
 
 constexpr uint64_t kDefaultSampleBytes = 128 * kMiB;
-constexpr size_t kDefaultMode = 1;
-static_assert(kForecastModes[kDefaultMode] == codecs::Mode::standard);
 
 uint64_t whole(double bytes) {
   return static_cast<uint64_t>(std::round(bytes));
@@ -30,13 +28,12 @@ uint64_t whole(double bytes) {
 Json forecast_row_json(const ForecastRow& row) {
   Json json;
   json["logical_bytes"] = whole(row.logical_bytes);
-  json["stored_bytes"] = whole(row.modes[kDefaultMode]);
+  json["stored_bytes"] = whole(row.standard);
   json["plain"]["lz4"]["stored_bytes"] = whole(row.plain_lz4);
   json["plain"]["zstd"]["stored_bytes"] = whole(row.plain_zstd);
-  for (size_t mode = 0; mode < kForecastModes.size(); ++mode) {
-    json["modes"][std::string(name_of(kForecastModes[mode]))]["stored_bytes"] =
-        whole(row.modes[mode]);
-  }
+  json["modes"]["fast"]["stored_bytes"] = whole(row.fast);
+  json["modes"]["default"]["stored_bytes"] = whole(row.standard);
+  json["modes"]["max"]["stored_bytes"] = whole(row.max);
   return json;
 }
 
@@ -60,10 +57,9 @@ Json forecast_json(const Forecast& forecast, const std::string& path) {
 template <typename Format>
 std::vector<std::string> forecast_cells(std::string_view name, const std::string& logical,
                                         const ForecastRow& row, Format format) {
-  std::vector<std::string> cells = {std::string(name), logical, format(row.plain_lz4),
-                                    format(row.plain_zstd)};
-  for (const double bytes : row.modes) cells.push_back(format(bytes));
-  return cells;
+  return {std::string(name),      logical,          format(row.plain_lz4),
+          format(row.plain_zstd), format(row.fast), format(row.standard),
+          format(row.max)};
 }
 
 std::string forecast_table(const Forecast& forecast) {
@@ -85,7 +81,7 @@ std::string forecast_table(const Forecast& forecast) {
 }
 
 void print_forecast(const Forecast& forecast, const std::string& path) {
-  const double stored = forecast.total.modes[kDefaultMode];
+  const double stored = forecast.total.standard;
   fmt::print("{}: {}, {} would take about {} ({})\n\n{}\n", printable(path),
              count_of(forecast.files, "file"), format_size(forecast.logical_bytes),
              format_size(whole(stored)),
