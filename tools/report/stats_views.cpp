@@ -83,7 +83,7 @@ std::string directories_table(const Json& directories) {
   for (const Json& row : directories) {
     auto cells = tally_cells(row.at("path"), row.at("files"), row.at("logical_bytes"),
                              row.at("stored_bytes"));
-    std::ranges::rotate(cells, cells.begin() + 1);
+    std::rotate(cells.begin(), cells.begin() + 1, cells.end());
     table.add(cells);
   }
   return "\n" + table.text();
