@@ -65,7 +65,7 @@ std::vector<BufferedPage> WriteBuffer::take(size_t max_pages) {
   next_inode_ = taken.back().inode;
   next_index_ = taken.back().index;
   const auto place = [](const BufferedPage& page) { return std::tuple(page.inode, page.index); };
-  std::ranges::rotate(taken, std::ranges::is_sorted_until(taken, {}, place));
+  std::rotate(taken.begin(), std::ranges::is_sorted_until(taken, {}, place), taken.end());
   return taken;
 }
 
