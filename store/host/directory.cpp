@@ -73,6 +73,18 @@ class HostFile final : public File {
     });
   }
 
+  void discard(uint64_t offset, uint64_t length) override {
+    // Whole blocks only: zeroing part of one would rewrite its live bytes too.
+    const uint64_t first = divide_up(offset, kPageBytes) * kPageBytes;
+    const uint64_t end = (offset + length) / kPageBytes * kPageBytes;
+    if (first >= end) return;
+    checked("free part of", path_, [&] {
+      const int result = fallocate(fd_.get(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
+                                   static_cast<off_t>(first), static_cast<off_t>(end - first));
+      return result == 0 || errno == EOPNOTSUPP || errno == ENOSPC ? 0 : -1;
+    });
+  }
+
   uint64_t size_bytes() override {
     struct stat facts {};
     checked("examine", path_, [&] { return fstat(fd_.get(), &facts); });

@@ -23,6 +23,8 @@ class File {
   virtual void truncate(uint64_t size_bytes) = 0;
   // Grows the file to `size_bytes` with blocks that the host has set aside for it.
   virtual void allocate(uint64_t size_bytes) = 0;
+  // Frees the range's whole blocks, if the host can and has room to. The range then holds anything.
+  virtual void discard(uint64_t offset, uint64_t length) = 0;
   virtual uint64_t size_bytes() = 0;
   // Makes content and size durable.
   virtual void sync() = 0;

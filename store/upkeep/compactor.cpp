@@ -1,6 +1,7 @@
 #include "store/upkeep/compactor.h"
 
 #include <algorithm>
+#include <utility>
 
 #include "base/log.h"
 #include "store/host/layout.h"
@@ -69,44 +70,77 @@ void Compactor::run(Effort effort, const ProgressCallback& progress) {
   std::erase_if(victims, [&](const Victim& victim) { return !parts_.log.close(victim.id); });
   for (const Victim& victim : victims) pass.progress.total += victim.info.live_bytes;
   for (const Victim& victim : victims) {
-    try {
-      evacuate(victim.id, pass);
-    } catch (const Error& error) {
-      if (error.kind() == Error::Kind::refused || error.is_out_of_space() ||
-          !parts_.health.writable()) {
-        throw;
-      }
-      log_error("cannot compact {}: {}; run \"dictfs fsck\"", segment_file_name(victim.id),
-                error.what());
-      unreadable_.insert(victim.id);
-    }
+    if (parts_.budget.try_claim(kStepBytes.back())) break;
+    unless_unreadable(victim.id, [&] { discard_gaps(victim); });
+  }
+  for (const Victim& victim : victims) {
+    unless_unreadable(victim.id, [&] { evacuate(victim.id, pass); });
   }
   release(pass);
 }
 
-std::vector<std::pair<RunId, Position>> Compactor::runs_in(SegmentId segment) {
-  std::vector<std::pair<RunId, Position>> runs;
-  scan_in_steps(
-      parts_.target.metadata, KeyRange::prefix(Table::placements, segment),
-      [&](auto&, const Row& row) {
-        runs.emplace_back(Placement::decode(row.value).run, Position{segment, row.key.parts[1]});
-      });
-  return runs;
+void Compactor::unless_unreadable(SegmentId segment, const std::function<void()>& work) {
+  try {
+    work();
+  } catch (const Error& error) {
+    if (error.kind() == Error::Kind::refused || error.is_out_of_space() ||
+        !parts_.health.writable()) {
+      throw;
+    }
+    if (!unreadable_.insert(segment).second) return;
+    log_error("cannot compact {}: {}; run \"dictfs fsck\"", segment_file_name(segment),
+              error.what());
+  }
+}
+
+Compactor::Survey Compactor::survey(SegmentId segment) {
+  Metadata& metadata = parts_.target.metadata;
+  Survey found;
+  uint64_t live_bytes = 0;
+  uint64_t live_end = 0;
+  const auto note_live = [&](uint64_t offset, uint64_t length) {
+    if (offset >= live_end + kPageBytes) found.gaps.emplace_back(live_end, offset - live_end);
+    live_end = offset + length;
+    live_bytes += length;
+  };
+  scan_in_steps(metadata, KeyRange::prefix(Table::placements, segment),
+                [&](MetadataReader& reader, const Row& row) {
+                  const RunId id = Placement::decode(row.value).run;
+                  const Run run = reader.require<Run>(Run::key(id));
+                  Position at{segment, row.key.parts[1]};
+                  ByteReader::require(run.position == at, "a run is not where its placement says");
+                  found.runs.emplace_back(id, at);
+                  for (const Run::Slot& slot : run.slots) {
+                    if (slot.references > 0) note_live(at.offset, slot.record_bytes);
+                    at.offset += slot.record_bytes;
+                  }
+                });
+  // A lost placement would have its run taken for garbage. Live bytes only ever fall, so those of
+  // the runs, counted first, cannot be less than the segment's.
+  const auto info = MetadataReader(metadata).require<SegmentInfo>(SegmentInfo::key(segment));
+  ByteReader::require(live_bytes >= info.live_bytes, "it holds runs that have no placement");
+  note_live(info.length_bytes, 0);
+  return found;
+}
+
+// Frees space without needing any, which copying does.
+void Compactor::discard_gaps(const Victim& victim) {
+  if (victim.info.live_bytes == 0) return;
+  if (std::exchange(live_bytes_at_discard_[victim.id], victim.info.live_bytes) ==
+      victim.info.live_bytes)
+    return;
+  const Survey found = survey(victim.id);
+  const std::string name = segment_file_name(victim.id);
+  if (found.gaps.empty() || !parts_.directory.size_of(name)) return;
+  committer_.checkpoint();  // What died must stay dead after a crash.
+  parts_.health.watch([&] {
+    const auto file = parts_.directory.open(name, OpenMode::write);
+    for (const auto& [offset, length] : found.gaps) file->discard(offset, length);
+  });
 }
 
 void Compactor::evacuate(SegmentId segment, Pass& pass) {
-  auto runs = runs_in(segment);
-  // A lost placement would have its run cut off with the garbage. Live bytes only ever fall, so
-  // those of the runs, counted first, cannot be less than the segment's.
-  uint64_t placed_bytes = 0;
-  for (const auto& [id, position] : runs) {
-    const auto run = MetadataReader(parts_.target.metadata).find<Run>(Run::key(id));
-    if (run && run->position == position) placed_bytes += run->live_bytes();
-  }
-  const auto info =
-      MetadataReader(parts_.target.metadata).require<SegmentInfo>(SegmentInfo::key(segment));
-  ByteReader::require(placed_bytes >= info.live_bytes, "it holds runs that have no placement");
-
+  auto runs = survey(segment).runs;
   while (!runs.empty()) {
     if (pass.allowance_bytes == 0) {
       release(pass);
@@ -124,7 +158,7 @@ void Compactor::evacuate(SegmentId segment, Pass& pass) {
   shorten(segment, 0);
 }
 
-size_t Compactor::move_last_runs(std::vector<std::pair<RunId, Position>>& runs) {
+size_t Compactor::move_last_runs(PlacedRuns& runs) {
   std::vector<RunBatch::Member> moving;
   Position cut;
   {
@@ -186,6 +220,7 @@ void Compactor::release(Pass& pass) {
       if (length_bytes == 0) {
         parts_.directory.remove(name);
         segments_.forget(segment);
+        live_bytes_at_discard_.erase(segment);
         removed.push_back(segment);
       } else if (parts_.directory.size_of(name) > length_bytes) {
         parts_.directory.open(name, OpenMode::write)->truncate(length_bytes);

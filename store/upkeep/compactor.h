@@ -34,12 +34,19 @@ class Compactor {
     SegmentId id;
     SegmentInfo info;
   };
+  using PlacedRuns = std::vector<std::pair<RunId, Position>>;
+  struct Survey {
+    PlacedRuns runs;                                  // In order of offset.
+    std::vector<std::pair<uint64_t, uint64_t>> gaps;  // Offsets and lengths of long dead stretches.
+  };
   struct Pass;
 
   std::vector<Victim> choose_victims(Effort effort);
+  void unless_unreadable(SegmentId segment, const std::function<void()>& work);
+  Survey survey(SegmentId segment);
+  void discard_gaps(const Victim& victim);
   void evacuate(SegmentId segment, Pass& pass);
-  std::vector<std::pair<RunId, Position>> runs_in(SegmentId segment);
-  size_t move_last_runs(std::vector<std::pair<RunId, Position>>& runs);
+  size_t move_last_runs(PlacedRuns& runs);
   void shorten(SegmentId segment, uint64_t length_bytes);
   void release(Pass& pass);
 
@@ -50,6 +57,7 @@ class Compactor {
 
   std::mutex mutex_;  // One pass at a time. Guards the members below.
   std::set<SegmentId> unreadable_;
+  std::map<SegmentId, uint64_t> live_bytes_at_discard_;
   // Segments whose rows are shorter than their files, until a durable commit lets them be cut.
   std::map<SegmentId, uint64_t> shortened_;
 };

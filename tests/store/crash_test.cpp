@@ -5,6 +5,7 @@
 #include <cstdlib>
 
 #include "base/log.h"
+#include "store/check/check.h"
 #include "store/host/layout.h"
 #include "tests/store/simulated_disk.h"
 #include "tests/store/workload.h"
@@ -40,6 +41,8 @@ struct Rig {
       const uint64_t state = fingerprint(picture_of(survivor));
       if (std::ranges::count(allowed, state) == 0)
         return "it holds a state that was never reached or is too old";
+      if (std::string problems = to_string(check_store(survivor.store())); !problems.empty())
+        return problems;
       survivor.open(small_options());
       survivor.write("after", as_bytes("recovery"));
       survivor.unlink("after");
@@ -175,6 +178,26 @@ TEST(Crash, DeletionFreesSpaceWhenOnlyTheJournalFitsOnTheDisk) {
   rig.store.kill();
   rig.store.reopen();
   EXPECT_EQ(picture_of(rig.store), Picture());
+}
+
+TEST(Crash, GarbageIsDiscardedInPlaceWhenNothingCanBeCopied) {
+  Rig rig(0);
+  const store::InodeId id = rig.store.write("file", samples::random(30 * kPageBytes, 1));
+  rig.store.store().committer().checkpoint();
+  rig.store.store().editor().zero(id, kPageBytes, 28 * kPageBytes, store::Times::update);
+  const Bytes content = rig.store.read("file");
+  size_t discards = 0;
+  rig.disk.on_call = [&](std::string_view call, const std::string& name) {
+    discards += call == "discard" ? 1 : 0;
+    if (call == "allocate" || (call == "write" && name.ends_with(".seg")))
+      throw Error::io(ENOSPC, "cannot write");
+  };
+  EXPECT_EQ(errno_of([&] { rig.store.store().compact(ignore_progress); }), ENOSPC);
+  EXPECT_EQ(discards, 1U);
+  rig.disk.on_call = nullptr;
+  rig.store.kill();
+  rig.store.reopen();
+  EXPECT_EQ(rig.store.read("file"), content);
 }
 
 TEST(Crash, StoreWhoseCreationWasCutOffIsMadeAnew) {

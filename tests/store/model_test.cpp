@@ -3,6 +3,7 @@
 #include <atomic>
 #include <thread>
 
+#include "store/check/check.h"
 #include "tests/store/workload.h"
 #include "tests/support/sample_data.h"
 
@@ -12,6 +13,9 @@ namespace {
 using store::Table;
 
 void expect_all_space_returns(TestStore& store) {
+  store.close();
+  store.open({.access = store::OpenOptions::Access::read_only});
+  EXPECT_EQ(to_string(check_store(store.store())), "");
   store.reopen();
   for (const auto& [id, info] : store.store().snapshots().list())
     store.store().snapshots().remove(info.name);

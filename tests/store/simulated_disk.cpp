@@ -36,6 +36,10 @@ class SimulatedDisk::File final : public store::File {
     disk_.announce("truncate", name_);
     host_->truncate(size_bytes);
   }
+  void discard(uint64_t offset, uint64_t length) override {
+    disk_.announce("discard", name_);
+    host_->write(offset, Bytes(length));
+  }
   // Only the reserve is allocated, and its bytes mean nothing.
   void allocate(uint64_t /*size_bytes*/) override { disk_.announce("allocate", name_); }
   void sync() override {
