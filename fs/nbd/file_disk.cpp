@@ -111,6 +111,8 @@ void FileDisk::give_back() noexcept {
       log_error("inode {}: while ending its export: {}", number(file_.inode), error.what());
     }
   };
+  // A rename or chmod through a mount has had the kernel store the time that it remembered.
+  times_are_behind_ = next_stamp_.load() != Clock::time_point();
   attempt([&] { settle_times(); });
   // Before the file can be opened again.
   attempt([&] { refresh_observer(); });

@@ -321,10 +321,10 @@ def test_a_mount_shuts_an_exported_file_and_shows_nothing_stale_afterwards(volum
         with pytest.raises(OSError) as refusal:
             use()
         assert refusal.value.errno == errno.EBUSY
-    file = file.rename(volume / "machines/b.img")
     grown_at = file.stat().st_mtime_ns
     data = samples.text(MIB)
-    put_content(server, data)
+    run("nbdcopy", "--flush", "-", server.uri, input=data, encoding=None)
+    file = file.rename(volume / "machines/b.img")
     server.stop()
     assert file.read_bytes() == link.read_bytes() == data
     assert file.stat().st_mtime_ns == link.stat().st_mtime_ns > grown_at
