@@ -49,8 +49,8 @@ size_t stretch_end(std::span<const SourcePage> pages, size_t start) {
 }  // namespace
 
 struct Compressor::Parts {
-  explicit Parts(const CompressorOptions& options)
-      : rules(options), pool(options.max_dictionaries) {}
+  explicit Parts(CompressorOptions options)
+      : pool(options.max_dictionaries), rules(std::move(options)) {}
 
   Candidates usable_candidates(Mode mode) const {
     Candidates usable = pool.all();
@@ -105,12 +105,13 @@ struct Compressor::Parts {
     }
   }
 
-  const Rules rules;
   CandidatePool pool;
+  const Rules rules;
   Learner learner;
 };
 
-Compressor::Compressor(CompressorOptions options) : parts_(std::make_unique<Parts>(options)) {}
+Compressor::Compressor(CompressorOptions options)
+    : parts_(std::make_unique<Parts>(std::move(options))) {}
 
 Compressor::~Compressor() = default;
 

@@ -71,7 +71,8 @@ class Compressor {
   std::shared_ptr<const WindowPlan> plan(std::span<const PageGroup> window);
   // Encodes window[index]. Groups of one window may be encoded in parallel, in any order.
   EncodedGroup encode(const WindowPlan& plan, std::span<const PageGroup> window, size_t index);
-  // Tries every allowed method and dictionary on the whole page, and changes nothing.
+  // Tries every method but raw and every dictionary that the options allow on the whole page, at
+  // the level of the policy's mode, and changes nothing.
   std::vector<Trial> explain(ByteView page, const Policy& policy, uint64_t page_index = 0);
 
   // Makes a static or stored dictionary the most recently used candidate. A new compressor has

@@ -16,13 +16,13 @@ constexpr size_t kMaxPatienceBytes = 16 * kMiB;
 constexpr size_t kMaxBackOffBytes = 32 * kMiB;
 // The data has changed when the dictionaries hold this much less of it than they did.
 constexpr float kDriftedCoverage = 0.85F;
-// Held-out pages show neither what the pages that lent the segments save, nor what later windows
-// do.
+// Held-out pages do not show what later windows save, nor the pages that lent the segments.
 constexpr double kUnseenSavingFactor = 1.5;
-constexpr size_t kMinSurveyPages = 32;
+// Coverage is averaged over about this many pages.
+constexpr size_t kSurveyPages = 64;
 
 float mean_coverage(std::span<const SourcePage> pages, const Candidates& candidates) {
-  const std::vector<SourcePage> surveyed = spread(pages, 2 * kMinSurveyPages);
+  const std::vector<SourcePage> surveyed = spread(pages, kSurveyPages);
   float sum = 0;
   for (const SourcePage& page : surveyed) {
     sum += best_match(candidates, Probes(page.bytes, 64)).coverage;
@@ -85,9 +85,7 @@ CandidatePtr learn(const Split& split, size_t served_bytes, const Menu& menu) {
 
 CandidatePtr Learner::study(std::span<const SourcePage> pages, const Menu& menu) {
   if (pages.empty() || menu.page_class.type == DataType::compressed) return nullptr;
-  const bool is_surveyed = pages.size() >= kMinSurveyPages;
-  const std::optional<Lesson> lesson =
-      note(pages, menu, is_surveyed ? mean_coverage(pages, menu.dictionaries) : 1);
+  const std::optional<Lesson> lesson = note(pages, menu, mean_coverage(pages, menu.dictionaries));
   if (!lesson) return nullptr;
 
   const std::vector<SourcePage> earlier = lesson->earlier.pages();
@@ -100,7 +98,7 @@ CandidatePtr Learner::study(std::span<const SourcePage> pages, const Menu& menu)
   const std::lock_guard lock(mutex_);
   if (lesson->era != era_) return nullptr;
   Stream& stream = streams_[menu.page_class];
-  stream.usual_coverage = coverage;
+  stream.usual_coverage = stream.recent_coverage = coverage;
   if (!learned) stream.patience_bytes = std::min(2 * stream.patience_bytes, kMaxBackOffBytes);
   return learned;
 }
@@ -116,9 +114,11 @@ std::optional<Learner::Lesson> Learner::note(std::span<const SourcePage> pages, 
     for (const SourcePage& page : pages) new_bytes += stream.reservoir.add(page);
   }
   stream.waiting_bytes += new_bytes;
+  const float weight = static_cast<float>(std::min(pages.size(), kSurveyPages)) / kSurveyPages;
+  stream.recent_coverage += weight * (coverage - stream.recent_coverage);
 
-  const bool has_drifted =
-      coverage < kDriftedCoverage * stream.usual_coverage && stream.waiting_bytes >= kLargeLotBytes;
+  const bool has_drifted = stream.recent_coverage < kDriftedCoverage * stream.usual_coverage &&
+                           stream.waiting_bytes >= kLargeLotBytes;
   const bool is_due = stream.waiting_bytes >= std::max(stream.patience_bytes, kMinLessonBytes);
   if (!is_due && !has_drifted && !(is_large && menu.mode == Mode::max)) return std::nullopt;
 

@@ -25,6 +25,7 @@ class Learner {
     size_t waiting_bytes = 0;   // Since the last attempt.
     size_t patience_bytes = 0;  // How many to wait for while coverage holds up.
     float usual_coverage = 0;   // Just after the last attempt.
+    float recent_coverage = 0;
   };
 
   struct Lesson {

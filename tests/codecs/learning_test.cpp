@@ -142,6 +142,15 @@ TEST(Learning, SmallFilesThatTrickleInAreLearnedFrom) {
   EXPECT_EQ(rig.write(phrases(1000, 1, 200)).count(learned), 1U);
 }
 
+TEST(Learning, ChangeInATrickleIsNoticedBeforeTheWaitIsOver) {
+  CompressorRig rig;
+  const DictionaryPtr old_topic = rig.write(phrases(2 * kMiB, 1, 0)).pages[0].dictionary;
+  for (uint64_t seed = 0; seed < 200; ++seed) rig.write(phrases(kPageBytes, 2, seed));
+  const Written later = rig.write(phrases(kPageBytes, 2, 200));
+  EXPECT_EQ(later.count(learned), 1U);
+  EXPECT_EQ(later.count(old_topic), 0U);
+}
+
 TEST(Learning, LogThatIsSyncedLineByLineIsLearnedFromOnce) {
   constexpr size_t kLineBytes = 256;
   CompressorRig rig;
