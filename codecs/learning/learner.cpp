@@ -14,15 +14,16 @@ constexpr size_t kLargeLotBytes = Reservoir::kMaxBytes;
 // The longest waits between attempts, after a success and after a failure.
 constexpr size_t kMaxPatienceBytes = 16 * kMiB;
 constexpr size_t kMaxBackOffBytes = 32 * kMiB;
-// The data has changed when the dictionaries hold this much less of it than they did.
+// The data has changed when the dictionaries hold this much less of it than they did. A
+// trickle shows one file at a time, so it swings far more without any lasting change.
 constexpr float kDriftedCoverage = 0.85F;
+constexpr float kDriftedTrickleCoverage = 0.3F;
 // Held-out pages do not show what later windows save, nor the pages that lent the segments.
 constexpr double kUnseenSavingFactor = 1.5;
-// Coverage is averaged over about this many pages.
-constexpr size_t kSurveyPages = 64;
+constexpr size_t kAveragedPages = 64;
 
 float mean_coverage(std::span<const SourcePage> pages, const Candidates& candidates) {
-  const std::vector<SourcePage> surveyed = spread(pages, kSurveyPages);
+  const std::vector<SourcePage> surveyed = spread(pages, kAveragedPages);
   float sum = 0;
   for (const SourcePage& page : surveyed) {
     sum += best_match(candidates, Probes(page.bytes, 64)).coverage;
@@ -114,10 +115,12 @@ std::optional<Learner::Lesson> Learner::note(std::span<const SourcePage> pages, 
     for (const SourcePage& page : pages) new_bytes += stream.reservoir.add(page);
   }
   stream.waiting_bytes += new_bytes;
-  const float weight = static_cast<float>(std::min(pages.size(), kSurveyPages)) / kSurveyPages;
+  const float weight = static_cast<float>(std::min(pages.size(), kAveragedPages)) / kAveragedPages;
   stream.recent_coverage += weight * (coverage - stream.recent_coverage);
 
-  const bool has_drifted = stream.recent_coverage < kDriftedCoverage * stream.usual_coverage &&
+  const float drifted =
+      pages.size() < kAveragedPages / 2 ? kDriftedTrickleCoverage : kDriftedCoverage;
+  const bool has_drifted = stream.recent_coverage < drifted * stream.usual_coverage &&
                            stream.waiting_bytes >= kLargeLotBytes;
   const bool is_due = stream.waiting_bytes >= std::max(stream.patience_bytes, kMinLessonBytes);
   if (!is_due && !has_drifted && !(is_large && menu.mode == Mode::max)) return std::nullopt;

@@ -6,10 +6,10 @@
 namespace dictfs::codecs {
 namespace {
 
-constexpr std::array kQuickestDecoderFirst = {MethodId::fill,     MethodId::mask,    MethodId::lz4,
-                                              MethodId::rle,      MethodId::records, MethodId::zstd,
-                                              MethodId::zstd_x86, MethodId::lzrun,   MethodId::lzw,
-                                              MethodId::arith,    MethodId::bitsplit};
+constexpr std::array kQuickestDecoderFirst = {
+    MethodId::fill, MethodId::mask,    MethodId::lz4,     MethodId::lzrun,
+    MethodId::rle,  MethodId::records, MethodId::zstd,    MethodId::zstd_x86,
+    MethodId::lzw,  MethodId::arith,   MethodId::bitsplit};
 
 bool is_listed(MethodId id, PageClass page_class, Mode mode) {
   if (id == MethodId::fill) return true;
