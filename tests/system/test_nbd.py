@@ -246,6 +246,22 @@ def test_greedy_clients_that_never_listen_cost_little_and_hold_up_nobody(serve, 
     server.stop()
 
 
+def test_a_damaged_page_gives_eio_and_the_others_stay_readable(serve, store, socket_path):
+    data = samples.noise(MIB)
+    server = serve("--size", "1M")
+    put_content(server, data)
+    server.stop()
+    (segment,) = store.glob("*.seg")
+    segment.write_bytes(segment.read_bytes().replace(data[5000:5016], bytes(16)))
+    server = serve()
+    with RawClient(socket_path) as client:
+        assert client.ask(READ, 0, MIB) == errno.EIO
+        assert client.read(2 * PAGE, MIB - 2 * PAGE) == data[2 * PAGE :]
+        assert client.ask(WRITE, PAGE, data=data[PAGE : 2 * PAGE]) == 0
+        assert client.read(0, MIB) == data
+    assert "dictfs fsck" in server.log()
+
+
 def test_size_grows_an_export_and_never_shrinks_it(serve):
     data = samples.text(MIB)
     server = serve("--size", "1M")
