@@ -78,6 +78,15 @@ bool Holds::has_writers(FileId file) {
   return file.is_live() && users_of(file.inode).writers > 0;
 }
 
+std::vector<FileId> Holds::files_with_writers() {
+  const std::lock_guard lock(mutex_);
+  std::vector<FileId> files;
+  for (const auto& [inode, users] : users_) {
+    if (users.writers > 0) files.push_back({inode});
+  }
+  return files;
+}
+
 void Holds::note_refused_write(InodeId inode) {
   const std::lock_guard lock(mutex_);
   const auto found = users_.find(inode);

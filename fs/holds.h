@@ -2,6 +2,7 @@
 
 #include <mutex>
 #include <unordered_map>
+#include <vector>
 
 #include "fs/node.h"
 #include "store/store.h"
@@ -26,6 +27,7 @@ class Holds {
   // If so, a kernel may have written data that the store has not seen. Safe under the metadata
   // lock.
   bool has_writers(FileId file);
+  std::vector<FileId> files_with_writers();
 
   // Remembers that a write which the kernel had acknowledged found the disk full, until that has
   // been asked for once or the writers have gone.

@@ -132,9 +132,12 @@ void Session::run(const std::function<void()>& on_ending) {
 void Session::stop() {
   if (parts_->ended) return;
   {
-    // sync() does not reach this server, but it does make the kernel send its dirty pages.
+    // This starts the kernel sending dirty pages and times, but does not wait for them.
     const Descriptor root(open(parts_->mount_point.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
     if (root) syncfs(root.get());
+  }
+  for (const FileId file : parts_->mount.filesystem.holds().files_with_writers()) {
+    parts_->mount.kernel_cache.write_back(file, 0, UINT64_MAX);
   }
   parts_->mount.filesystem.set_observer(nullptr);
   parts_->loop->stop();
