@@ -34,3 +34,5 @@ dictfs_program = executable('dictfs',
   stats_page,
   dependencies: [cli11_dep, control_dep, fuse_front_dep, nbd_dep],
   install: true)
+
+subdir('system')

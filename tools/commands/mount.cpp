@@ -35,8 +35,7 @@ class Mount {
       service_.close();
       throw;
     }
-    fs::control::OperationTable operations = fs::control::standard_operations();
-    service_.listen(std::move(operations), "mounted at " + mount_point);
+    service_.listen(fs::control::standard_operations(), "mounted at " + mount_point);
   }
 
   // Returns after an unmount or a signal, when all is durable.
