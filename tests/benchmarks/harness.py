@@ -12,8 +12,8 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "system"))
 
-from support.host import KIB, PAGE, detach_all_under
-from support.program import DICTFS
+from support.host import KIB, PAGE, detach_all_under  # noqa: E402
+from support.program import DICTFS  # noqa: E402
 
 MEGABYTE = 1_000_000
 

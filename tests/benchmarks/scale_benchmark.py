@@ -41,7 +41,7 @@ class Scenario:
     def piece(self, number, size):
         """The data cut into pieces of `size`, and repeated without end."""
         offset = number % (len(self.data) // size) * size
-        return self.data[offset : offset + size]
+        return self.data[offset:offset + size]
 
     def mount_cold(self):
         self.peer.evict_backing_files()
@@ -122,7 +122,7 @@ def large_file(scenario, size):
             read = [os.pread(file, PAGE, page * PAGE) for page in pages]
         for page, content in zip(pages, read):
             number, offset = divmod(page * PAGE, MIB)
-            verify(content == scenario.piece(number, MIB)[offset : offset + PAGE])
+            verify(content == scenario.piece(number, MIB)[offset:offset + PAGE])
         with scenario.timed("read a MiB in order", pieces):
             for number in range(pieces):
                 verify(os.pread(file, MIB, number * MIB) == scenario.piece(number, MIB))

@@ -79,7 +79,7 @@ def print_comparison(measure, folders, arguments):
 def print_dictionaries(measure, folders, _):
     rows = [
         [f"`dictionaries={kind}`"]
-        + [ratio(path, measure.dictfs(path, f"dictionaries={kind}")[0]) for path in folders.values()]
+        + [ratio(at, measure.dictfs(at, f"dictionaries={kind}")[0]) for at in folders.values()]
         for kind in ["none", *DICTIONARY_KINDS]
     ]
     defaults = {path: measure.dictfs(path) for path in folders.values()}
@@ -107,7 +107,7 @@ def print_overheads(measure, _, arguments):
         return row(name, measure.dictfs(folder)[0], measure.dictfs(folder, "dedup")[0])
 
     data = harness.joined_files(arguments.data, 256 * MIB)
-    pages = dict.fromkeys(data[offset : offset + PAGE] for offset in range(0, len(data), PAGE))
+    pages = dict.fromkeys(data[offset:offset + PAGE] for offset in range(0, len(data), PAGE))
     noise = folder_with("noise", os.urandom(len(data)))
     rows = [
         row("random bytes, against their own size", len(data), measure.dictfs(noise)[0]),

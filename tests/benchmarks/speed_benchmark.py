@@ -74,7 +74,7 @@ class Runner(contextlib.ExitStack):
 
     @contextlib.contextmanager
     def prepared_peer(self, name, workload):
-        """Unmounted. Workloads that only read share one, as filling it takes longer than they do."""
+        """Unmounted. Workloads that only read share one, as filling it takes a while."""
         key = (name, workload.prepare, workload.changes_files)
         with contextlib.ExitStack() as this_trial:
             peer = self.unchanged_peers.get(key)

@@ -52,7 +52,7 @@ class Inputs:
         return len(self.quarter) // ROW_BYTES
 
     def row(self, key):
-        return self.quarter[key * ROW_BYTES : (key + 1) * ROW_BYTES]
+        return self.quarter[key * ROW_BYTES:(key + 1) * ROW_BYTES]
 
 
 def verify(condition):
@@ -64,7 +64,7 @@ def write_file(path, data):
     view = memoryview(data)
     with open(path, "wb") as file:
         for offset in range(0, len(data), MIB):
-            file.write(view[offset : offset + MIB])
+            file.write(view[offset:offset + MIB])
 
 
 def with_file(path, inputs):
@@ -95,7 +95,7 @@ def scattered_offsets(trial):
 
 
 def verify_pages(trial, offsets, pages):
-    verify(pages == [trial.inputs.data[offset : offset + PAGE] for offset in offsets])
+    verify(pages == [trial.inputs.data[offset:offset + PAGE] for offset in offsets])
 
 
 def random_reads(trial, warm=False, threads=1):
@@ -117,7 +117,7 @@ def sequential_read(trial):
     view = memoryview(buffer)
     with open(trial.path / "file", "rb", buffering=0) as file, trial.timed():
         for offset in range(0, len(buffer), MIB):
-            file.readinto(view[offset : offset + MIB])
+            file.readinto(view[offset:offset + MIB])
     verify(buffer == trial.inputs.data)
     return len(buffer) / MEGABYTE / trial.seconds
 
@@ -134,7 +134,7 @@ def random_pages(generator, data, size, count):
     """Pairs of a page of `data` and an offset below `size` to write it at."""
     view = memoryview(data)
     sources = (generator.randrange(0, len(data), PAGE) for _ in range(count))
-    return [(view[at : at + PAGE], generator.randrange(0, size, PAGE)) for at in sources]
+    return [(view[at:at + PAGE], generator.randrange(0, size, PAGE)) for at in sources]
 
 
 def random_overwrites(trial, sync):
@@ -147,7 +147,7 @@ def random_overwrites(trial, sync):
             if sync:
                 os.fsync(file)
     for page, offset in writes:
-        expected[offset : offset + PAGE] = page
+        expected[offset:offset + PAGE] = page
     verify((trial.path / "file").read_bytes() == expected)
     return count / trial.seconds
 

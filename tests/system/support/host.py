@@ -13,7 +13,7 @@ KIB, MIB, GIB, TIB = 1 << 10, 1 << 20, 1 << 30, 1 << 40
 PAGE = 4096
 
 EXT4_IOC_SHUTDOWN = 0x8004587D
-EXT4_GOING_FLAGS_NOLOGFLUSH = 2
+EXT4_GOING_FLAGS_NOLOGFLUSH = struct.pack("I", 2)
 
 
 def wait_until(condition, what, seconds=30):
@@ -90,10 +90,11 @@ class LoopImage:
         try:
             # Were the image not mounted, the request would go to the filesystem that holds it.
             device = os.fstat(descriptor).st_dev
-            backing = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/loop/backing_file")
+            numbers = f"{os.major(device)}:{os.minor(device)}"
+            backing = Path("/sys/dev/block", numbers, "loop/backing_file")
             if not backing.exists() or not self.image.samefile(backing.read_text().rstrip("\n")):
                 raise RuntimeError(f"{self.path} is not a mount of {self.image}")
-            fcntl.ioctl(descriptor, EXT4_IOC_SHUTDOWN, struct.pack("I", EXT4_GOING_FLAGS_NOLOGFLUSH))
+            fcntl.ioctl(descriptor, EXT4_IOC_SHUTDOWN, EXT4_GOING_FLAGS_NOLOGFLUSH)
         finally:
             os.close(descriptor)
 

@@ -94,5 +94,5 @@ def mixed(size, seed=0):
     data = bytearray()
     while len(data) < size:
         start = generator.randrange(len(_pool()))
-        data += _pool()[start : start + min(size, 64 << 10)]
+        data += _pool()[start:start + min(size, 64 << 10)]
     return bytes(data[:size])
