@@ -21,9 +21,9 @@ void require_vacant(const std::string& path) {
   }
 }
 
-void write_first_database(Directory& directory, std::string_view default_options) {
-  std::random_device random;
-  const Superblock superblock{.store_id = uint64_t{random()} << 32 | random()};
+void write_first_database(Directory& directory, uint64_t store_id,
+                          std::string_view default_options) {
+  const Superblock superblock{.store_id = store_id};
   const Timestamp now = Timestamp::now();
   const Inode root{.mode = S_IFDIR | 0755,
                    .uid = geteuid(),
@@ -53,8 +53,10 @@ void create_store(const std::string& path, std::string_view default_options) {
   if (chmod(path.c_str(), 0700) != 0) throw Error::io(errno, "cannot make " + path + " private");
 
   const auto directory = open_host_directory(path);
-  begin_format(*directory);
-  write_first_database(*directory, default_options);
+  std::random_device random;
+  const uint64_t store_id = uint64_t{random()} << 32 | random();
+  begin_format(*directory, store_id);
+  write_first_database(*directory, store_id, default_options);
   directory->open(kJournalFile, OpenMode::write);
   finish_format(*directory);
   if (access((path + "/..").c_str(), R_OK) == 0) open_host_directory(path + "/..")->sync();

@@ -4,6 +4,7 @@
 #include <cerrno>
 
 #include "base/log.h"
+#include "store/check/database_file.h"
 #include "store/commit/recovery.h"
 #include "store/host/layout.h"
 
@@ -17,24 +18,9 @@ constexpr size_t kMaxWindows = 3;
 constexpr uint64_t kRestingReserveDivisor = 1000;
 constexpr uint64_t kMaxRestingReserveBytes = 16 * kMiB;
 
-Descriptor lock_existing_store(const std::string& path, Access access) {
-  const FolderKind kind = classify_folder(path);
-  if (kind == FolderKind::foreign) throw foreign_folder_error();
-  if (kind == FolderKind::vacant) {
-    throw Error::refused(
-        ENOENT, "there is no dictfs store there; check the path, or make one with \"dictfs init\"");
-  }
-  return lock_store(path, access != Access::read_only);
-}
-
 std::unique_ptr<Directory> open_directory(const std::string& path, const OpenOptions& open) {
   auto directory = open_host_directory(path);
   if (open.wrap_directory) directory = open.wrap_directory(std::move(directory));
-  try {
-    check_format(*directory);
-  } catch (const Error& error) {
-    if (error.kind() != Error::Kind::corruption || !open.tolerate_damage) throw;
-  }
   return directory;
 }
 
@@ -47,18 +33,19 @@ uint64_t store_id_of(Database& database) {
 
 }  // namespace
 
-std::unique_ptr<Metadata> Store::open_metadata(const OpenOptions& open) {
+std::unique_ptr<Metadata> Store::open_metadata() {
+  const uint64_t store_id = check_format(*directory_);
   const bool writable = access_ != Access::read_only;
   if (writable) {
     // A process that was killed may have left its last commit or rename visible but not durable.
     if (directory_->size_of(kDatabaseFile)) directory_->open(kDatabaseFile, OpenMode::read)->sync();
     directory_->sync();
   }
-  auto database = std::make_unique<Database>(
-      open.database_path.empty() ? directory_->path_of(kDatabaseFile) : open.database_path,
-      writable);
-  journal_ = read_journal(*directory_, store_id_of(*database), database->stamp().generation);
-  if (journal_.damage && !open.tolerate_damage) throw Error::corruption(*journal_.damage);
+  verify_database_file(directory_->path_of(kDatabaseFile));
+  auto database = std::make_unique<Database>(directory_->path_of(kDatabaseFile), writable);
+  require_same_store(*directory_, store_id, store_id_of(*database));
+  journal_ = read_journal(*directory_, store_id, database->stamp().generation);
+  if (journal_.damage) throw Error::corruption(*journal_.damage);
   return std::make_unique<Metadata>(std::move(database), std::move(journal_.changes));
 }
 
@@ -71,11 +58,11 @@ StoreOptions Store::layered_options(std::string_view given) {
 
 Store::Store(const std::string& path, const OpenOptions& open)
     : access_(open.access),
-      lock_(lock_existing_store(path, access_)),
+      lock_(lock_existing_store(path, access_ != Access::read_only)),
       directory_(open_directory(path, open)),
       health_(access_ == Access::read_only),
       reserve_(*directory_),
-      metadata_(open_metadata(open)),
+      metadata_(open_metadata()),
       default_options_(as_text(MetadataReader(*metadata_)
                                    .get(Key(Table::settings, Setting::default_options))
                                    .value_or(ByteView()))),
@@ -107,7 +94,6 @@ Store::Store(const std::string& path, const OpenOptions& open)
       recompressor_(parts_, committer_, segments_, loader_, dictionaries_, workers_, options_),
       caretaker_(parts_, committer_, compactor_, options_.commit_interval) {
   journal_.patches.clear();
-  if (access_ == Access::repair) return;
   snapshots_.finish_pending();
   if (access_ == Access::read_only) return;
   budget_.is_covered();  // Takes the reserve now, while there may be room for it.
@@ -122,10 +108,6 @@ Store::~Store() {
 
 void Store::close() {
   if (access_ == Access::read_only) return;
-  if (access_ == Access::repair) {
-    committer_.finish();
-    return;
-  }
   caretaker_.stop();
   health_.require_sound();
   erase_orphans();

@@ -17,16 +17,10 @@ struct OpenOptions {
   enum class Access {
     read_only,  // Writes nothing at all, and shares the store with other readers.
     read_write,
-    repair,  // Writable, but with no timers and no work of its own beyond the journal's replay.
   };
   Access access = Access::read_write;
   // Comma-separated, and laid over the store's saved defaults.
   std::string options;
-
-  // For checking and salvage: reads this database in place of the store's own, and opens whatever
-  // the state of the format file and the journal.
-  std::string database_path;
-  bool tolerate_damage = false;
 
   // For tests. Without threads, all work happens inside the calls that ask for it.
   bool threads = true;
@@ -54,8 +48,6 @@ class Store {
   const StoreOptions& options() const { return options_; }
   // As given to create_store().
   const std::string& default_options() const { return default_options_; }
-  // What is wrong with the journal, if damage was tolerated.
-  const std::optional<std::string>& journal_damage() const { return journal_.damage; }
   // The bytes that the store's files take on the host, near enough, without asking the host.
   uint64_t stored_bytes();
 
@@ -79,7 +71,7 @@ class Store {
   void restore_snapshot(std::string_view name);
 
  private:
-  std::unique_ptr<Metadata> open_metadata(const OpenOptions& open);
+  std::unique_ptr<Metadata> open_metadata();
   StoreOptions layered_options(std::string_view given);
   void erase_orphans();
 

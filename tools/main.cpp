@@ -22,6 +22,8 @@ Command all_commands() {
           stats_command(),
           inspect_command(),
           analyze_command(),
+          fsck_command(),
+          extract_command(),
           serve_command(),
           compact_command(),
           recompress_command(),
@@ -33,6 +35,7 @@ Command all_commands() {
 // The system's tools call this program through links of these names.
 Command command_called(std::string_view name) {
   if (name == "mkfs.dictfs") return init_command();
+  if (name == "fsck.dictfs") return fsck_command();
   if (name == "mount.dictfs" || name == "mount.fuse.dictfs") return mount_helper_command();
   if (name == "umount.dictfs" || name == "umount.fuse.dictfs") return unmount_helper_command();
   return all_commands();

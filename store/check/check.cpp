@@ -1,6 +1,8 @@
 #include "store/check/check.h"
 
+#include "store/check/database_file.h"
 #include "store/check/tree_check.h"
+#include "store/host/layout.h"
 #include "store/store.h"
 
 namespace dictfs::store {
@@ -19,6 +21,12 @@ void check::inspect(Inspection& inspection) {
 CheckReport check_store(Store& store, const ProgressCallback& progress) {
   CheckReport report;
   Transaction rows(store.metadata());
+  const auto database = store.directory().open(kDatabaseFile, OpenMode::read);
+  if (const auto fault = find_database_fault(*database, progress)) {
+    // Nothing that LMDB says can be believed. OfflineStore can go on from here.
+    report.problems.push_back({Problem::Kind::database, *fault});
+    return report;
+  }
   check::Inspection inspection{
       rows, store.directory(), store.segments(), store.workers(), progress, report};
   check::inspect(inspection);

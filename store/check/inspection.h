@@ -55,9 +55,6 @@ struct Inspection {
   }
 };
 
-// Whether stored bytes are at fault, and not the caller's rights or the host's resources.
-bool is_damage(const Error& error);
-
 // Throws a corruption error unless the row is one that its table can hold.
 void validate_row(const Row& row);
 // Leaves only rows that decode, and the superblock's counters above every number in use.

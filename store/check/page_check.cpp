@@ -1,7 +1,6 @@
 #include "store/check/page_check.h"
 
 #include <algorithm>
-#include <cerrno>
 
 #include "store/data/record.h"
 #include "store/host/layout.h"
@@ -18,11 +17,6 @@ size_t length_without_zeros(ByteView page) {
 }
 
 }  // namespace
-
-bool is_damage(const Error& error) {
-  // Hosts report their own bad sectors and checksum failures with any of these.
-  return error.code() == EIO || error.code() == EBADMSG || error.code() == EUCLEAN;
-}
 
 PageCheck::PageCheck(Inspection& inspection, DictionaryCheck& dictionaries)
     : inspection_(inspection), dictionaries_(dictionaries) {

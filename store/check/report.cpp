@@ -4,10 +4,16 @@
 
 #include <algorithm>
 #include <array>
+#include <cerrno>
 
 #include "base/text.h"
 
 namespace dictfs::store {
+
+bool is_damage(const Error& error) {
+  // Hosts report their own bad sectors and checksum failures with any of these.
+  return error.code() == EIO || error.code() == EBADMSG || error.code() == EUCLEAN;
+}
 
 void append_range(std::vector<ByteRange>& ranges, ByteRange range) {
   if (range.length == 0) return;

@@ -5,9 +5,13 @@
 #include <string_view>
 #include <vector>
 
+#include "base/error.h"
 #include "store/ids.h"
 
 namespace dictfs::store {
+
+// Whether stored bytes are at fault, and not the caller's rights or the host's resources.
+bool is_damage(const Error& error);
 
 struct ByteRange {
   uint64_t offset = 0;

@@ -26,8 +26,10 @@ void discard_unnamed_bytes(Directory& directory, Metadata& metadata, SegmentId n
   }
 }
 
-void replay(Directory& directory, Reserve& reserve, Metadata& metadata,
-            std::span<const SegmentPatch> patches) {
+}  // namespace
+
+void replay_patches(Directory& directory, Reserve& reserve, Metadata& metadata,
+                    std::span<const SegmentPatch> patches) {
   std::map<SegmentId, std::unique_ptr<File>> files;
   for (const SegmentPatch& patch : patches) {
     const Position& at = patch.position;
@@ -43,8 +45,6 @@ void replay(Directory& directory, Reserve& reserve, Metadata& metadata,
   for (const auto& [segment, file] : files) file->sync();
 }
 
-}  // namespace
-
 Position recover_segments(Directory& directory, Reserve& reserve, Metadata& metadata,
                           const JournalContents& journal) {
   SegmentId fresh = MetadataReader(metadata).superblock().next_segment;
@@ -52,7 +52,7 @@ Position recover_segments(Directory& directory, Reserve& reserve, Metadata& meta
   if (journal.tail.frame_count > 0) {
     // After a mere kill the last frame can be read and yet not be on the disk.
     directory.open(kJournalFile, OpenMode::write)->sync();
-    replay(directory, reserve, metadata, journal.patches);
+    replay_patches(directory, reserve, metadata, journal.patches);
     directory.sync();
     // The frames may be replayed once more, and must not land on newer bytes then.
     for (const SegmentPatch& patch : journal.patches) {

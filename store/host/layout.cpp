@@ -9,6 +9,7 @@
 
 #include "base/error.h"
 #include "base/text.h"
+#include "store/checksum.h"
 
 namespace dictfs::store {
 namespace {
@@ -22,12 +23,33 @@ std::string read_start(Directory& directory, const std::string& name) {
   return std::string(as_text(bytes));
 }
 
-std::optional<uint64_t> parse_number(std::string_view text) {
+std::optional<uint64_t> parse_number(std::string_view text, int base = 10) {
   uint64_t value = 0;
   const char* end = text.data() + text.size();
-  const auto parsed = std::from_chars(text.data(), end, value);
+  const auto parsed = std::from_chars(text.data(), end, value, base);
   if (parsed.ec != std::errc() || parsed.ptr != end) return std::nullopt;
   return value;
+}
+
+// The checksum covers the version too, so that a flipped bit there does not pass for a newer store.
+std::string id_line(uint64_t store_id) {
+  const std::string id = fmt::format("id {:016x}", store_id);
+  return fmt::format("{} {:08x}", id, checksum(as_bytes(id), kFormatVersion));
+}
+
+std::optional<uint64_t> parse_id_line(std::string_view line) {
+  const auto words = split(line, ' ');
+  const auto id = words.size() == 3 ? parse_number(words[1], 16) : std::nullopt;
+  return id && id_line(*id) == line ? id : std::nullopt;
+}
+
+void write_format(Directory& directory, const std::string& name, uint64_t store_id) {
+  const auto file = directory.open(name, OpenMode::write);
+  file->truncate(0);
+  file->write(0, as_bytes(fmt::format("{}\nformat {}\n{}\n", kSignature, kFormatVersion,
+                                      id_line(store_id))));
+  file->sync();
+  directory.sync();
 }
 
 }  // namespace
@@ -68,7 +90,7 @@ Error foreign_folder_error() {
       "the folder is not empty and is not a dictfs store; name a store, or a new or empty folder");
 }
 
-void check_format(Directory& directory) {
+uint64_t check_format(Directory& directory) {
   const std::string path = directory.path_of(kFormatFile);
   if (!directory.size_of(kFormatFile)) throw Error::corruption(path + " is missing");
   const std::string text = read_start(directory, kFormatFile);
@@ -78,25 +100,33 @@ void check_format(Directory& directory) {
     throw unreadable();
   }
   const auto version = parse_number(lines[1].substr(lines[1].find(' ') + 1));
-  if (!version || *version == 0) throw unreadable();
+  const auto id = lines.size() > 2 ? parse_id_line(lines[2]) : std::nullopt;
+  if (!version || *version == 0 || (id && *version != kFormatVersion)) throw unreadable();
   if (*version > kFormatVersion) {
     throw Error::refused(ENOTSUP, fmt::format("the store has format {}, which is newer than this "
                                               "dictfs reads (format {}); upgrade dictfs",
                                               *version, kFormatVersion));
   }
-  if (lines.size() == 2) return;
-  if (!lines[2].starts_with("feature ")) throw unreadable();
+  if (id && lines.size() == 3) return *id;
+  if (!lines.back().starts_with("feature ")) throw unreadable();
   throw Error::refused(
       ENOTSUP,
-      fmt::format("the store needs {}, which this dictfs lacks; upgrade dictfs", lines[2]));
+      fmt::format("the store needs {}, which this dictfs lacks; upgrade dictfs", lines.back()));
 }
 
-void begin_format(Directory& directory) {
-  const auto file = directory.open(kUnfinishedFormatFile, OpenMode::write);
-  file->truncate(0);
-  file->write(0, as_bytes(fmt::format("{}\nformat {}\n", kSignature, kFormatVersion)));
-  file->sync();
-  directory.sync();
+void require_same_store(const Directory& directory, uint64_t format_id, uint64_t superblock_id) {
+  if (format_id == superblock_id) return;
+  throw Error::corruption(fmt::format(
+      "{} and {} belong to different stores, which fsck cannot mend; put the right file back",
+      directory.path_of(kDatabaseFile), directory.path_of(kFormatFile)));
+}
+
+void begin_format(Directory& directory, uint64_t store_id) {
+  write_format(directory, kUnfinishedFormatFile, store_id);
+}
+
+void rewrite_format(Directory& directory, uint64_t store_id) {
+  write_format(directory, kFormatFile, store_id);
 }
 
 void finish_format(Directory& directory) {
@@ -110,6 +140,16 @@ Descriptor lock_store(const std::string& path, bool exclusive) {
   const int code = errno;
   if (code == EWOULDBLOCK) throw Error::refused(EBUSY, "the store is in use by another process");
   throw Error::io(code, "cannot lock " + path);
+}
+
+Descriptor lock_existing_store(const std::string& path, bool exclusive) {
+  const FolderKind kind = classify_folder(path);
+  if (kind == FolderKind::foreign) throw foreign_folder_error();
+  if (kind == FolderKind::vacant) {
+    throw Error::refused(
+        ENOENT, "there is no dictfs store there; check the path, or make one with \"dictfs init\"");
+  }
+  return lock_store(path, exclusive);
 }
 
 }  // namespace dictfs::store

@@ -203,7 +203,7 @@ TEST(Crash, GarbageIsDiscardedInPlaceWhenNothingCanBeCopied) {
 TEST(Crash, StoreWhoseCreationWasCutOffIsMadeAnew) {
   const TempFolder folder;
   const auto directory = store::open_host_directory(folder.path());
-  store::begin_format(*directory);
+  store::begin_format(*directory, 1);
   directory->open(store::kDatabaseFile, store::OpenMode::write)->write(0, as_bytes("half"));
   store::create_store(folder.path(), "mode=fast");
   EXPECT_EQ(store::Store(folder.path(), small_options()).options().mode, codecs::Mode::fast);

@@ -5,6 +5,8 @@
 
 namespace dictfs::tools {
 
+Command extract_command();
+Command fsck_command();
 Command init_command();
 Command mount_command();
 Command unmount_command();

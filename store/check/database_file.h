@@ -1,0 +1,36 @@
+// Judges and salvages the metadata file without handing it to LMDB.
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <string>
+
+#include "base/progress.h"
+#include "store/host/directory.h"
+#include "store/meta/key.h"
+
+namespace dictfs::store {
+
+// The first fault in the file's structure, row checksums or digest. Without one LMDB can use it.
+std::optional<std::string> find_database_fault(File& file, const ProgressCallback& progress);
+
+// Quick enough for every open: it covers all of a file of up to 16 MiB, and the meta pages of a
+// larger one. Throws a corruption error, but not for a dictionary body, which has a twin.
+void verify_database_file(const std::string& path);
+
+struct Salvage {
+  uint64_t row_count = 0;
+  uint64_t generation = 0;  // The one whose journal applies.
+  // The digest proves that the rows are those of a commit, apart from dictionary bodies.
+  bool is_complete = false;
+  // That commit may not have been the last.
+  bool is_older = false;
+  // It could not be told of every row whether it is current.
+  bool may_be_stale = false;
+};
+
+// Gives `add` the sound rows, in order. A single flipped bit in a short row is put right.
+Salvage salvage_database(File& file, const std::function<void(const Row&)>& add,
+                         const ProgressCallback& progress);
+
+}  // namespace dictfs::store

@@ -1,0 +1,53 @@
+#pragma once
+
+#include <memory>
+#include <string>
+
+#include "base/descriptor.h"
+#include "base/progress.h"
+#include "store/check/report.h"
+#include "store/commit/journal.h"
+#include "store/meta/metadata.h"
+
+namespace dictfs::store {
+
+// A store that nobody is using, in whatever state. Unlike Store, opening it recovers nothing on the
+// disk, and a damaged database is salvaged into a temporary one before LMDB sees it.
+class OfflineStore {
+ public:
+  enum class Access { read, repair };
+  // Refuses what Store refuses. Throws a corruption error if no metadata is left to work with.
+  // `progress` must outlive the object.
+  OfflineStore(const std::string& path, Access access, const ProgressCallback& progress);
+
+  // At first only what is wrong with the format file, the database and the journal.
+  const CheckReport& report() const { return report_; }
+  // Checks everything else, and mends the metadata in memory. Call it once.
+  void inspect();
+  // Makes the mended metadata the store's own, in one atomic step. Returns the name under which
+  // the damaged database was kept, if rows were lost.
+  std::optional<std::string> write_back();
+
+  Metadata& metadata() { return *metadata_; }
+  SegmentReader& segments() { return *segments_; }
+
+ private:
+  std::optional<uint64_t> read_format();
+  std::unique_ptr<Database> open_database();
+  std::unique_ptr<Database> salvage(File& file, const std::string& fault);
+  void open_journal(uint64_t store_id, uint64_t generation);
+  std::string keep_damaged_database();
+
+  const Access access_;
+  const ProgressCallback& progress_;
+  Descriptor lock_;
+  std::unique_ptr<Directory> directory_;
+  CheckReport report_;
+  bool format_is_damaged_ = false;
+  bool rows_are_lost_ = false;
+  JournalContents journal_;
+  std::optional<Metadata> metadata_;
+  std::optional<SegmentReader> segments_;
+};
+
+}  // namespace dictfs::store

@@ -1,0 +1,129 @@
+// The parsers of stored bytes. DICTFS_FUZZ_PARSER names the function to run. A fuzzer cannot guess
+// a checksum, so each input is also tried with the right one.
+#include <algorithm>
+
+#include "store/check/database_file.h"
+#include "store/check/inspection.h"
+#include "store/checksum.h"
+#include "store/commit/journal.h"
+#include "store/data/record.h"
+#include "store/host/layout.h"
+#include "store/tree/rows.h"
+#include "tests/support/sample_data.h"
+#include "tests/support/test_store.h"
+
+namespace dictfs::store {
+namespace {
+
+constexpr uint64_t kStoreId = 7;
+
+template <typename Parse>
+void allow_corruption(Parse parse) {
+  try {
+    parse();
+  } catch (const Error& error) {
+    DICTFS_ASSERT(error.kind() == Error::Kind::corruption);
+  }
+}
+
+[[maybe_unused]] void record(ByteView input) {
+  const PageRef page(RunId{1}, 0);
+  Bytes sealed;
+  ByteWriter(sealed).fixed(checksum(input, kStoreId ^ page.bits()), kChecksumBytes);
+  ByteWriter(sealed).bytes(input);
+  for (const ByteView stored : {input, ByteView(sealed)}) {
+    Bytes out(kPageBytes);
+    allow_corruption([&] { Record::parse(stored, kStoreId, page).decode(nullptr, out); });
+  }
+}
+
+template <typename Value>
+void require_stable(ByteView stored) {
+  Bytes encoded;
+  allow_corruption([&] { encoded = Value::decode(stored).encode(); });
+  DICTFS_ASSERT(encoded.empty() || Value::decode(encoded).encode() == encoded);
+}
+
+template <typename... Values>
+void require_all_stable(ByteView stored) {
+  (require_stable<Values>(stored), ...);
+}
+
+[[maybe_unused]] void row(ByteView input) {
+  require_all_stable<Stamp, Superblock, SnapshotInfo, SegmentInfo, Run, Placement, DictionaryInfo,
+                     Inode, Entry, Attribute, Chunk>(input);
+  allow_corruption([&] {
+    ByteReader in(input);
+    const auto table = static_cast<Table>(in.byte() % kTableCount);
+    const ByteView stored_key = in.sized_bytes();
+    const Key key = decode_key(table, stored_key);
+    DICTFS_ASSERT(std::ranges::equal(KeyBytes(key).view(), stored_key));
+    check::validate_row({key, in.rest()});
+  });
+}
+
+[[maybe_unused]] void journal(ByteView input) {
+  Bytes hashed;
+  ByteWriter(hashed).fixed(1, 8);
+  ByteWriter(hashed).fixed(0, 4);
+  ByteWriter(hashed).fixed(input.size(), 4);
+  ByteWriter(hashed).bytes(input);
+  Bytes frame;
+  ByteWriter(frame).fixed(hash_bytes(hashed, kStoreId), 8);
+  ByteWriter(frame).bytes(hashed);
+  allow_corruption([&] { parse_journal(input, kStoreId, 1); });
+  allow_corruption([&] { DICTFS_ASSERT(parse_journal(frame, kStoreId, 1).tail.frame_count == 1); });
+}
+
+Bytes make_database() {
+  test::TestStore store;
+  for (uint64_t i = 0; i < 120; ++i) {
+    store.write("file" + std::to_string(i), samples::text(100, i));
+    if (i % 40 == 0) store.store().snapshots().create(std::to_string(i));
+  }
+  store.fs().attributes().set(fs::kRoot, "user.long", samples::text(5000, 1), 0, {});
+  store.store().committer().checkpoint();
+  const auto file = store.store().directory().open(kDatabaseFile, OpenMode::read);
+  Bytes bytes(file->size_bytes());
+  file->read(0, bytes);
+  return bytes;
+}
+
+// The input is a list of changes to a real database, most of them near the edges of a page.
+[[maybe_unused]] void database(ByteView input) {
+  static const Bytes original = make_database();
+  static const test::TempFolder folder;
+  Bytes bytes = original;
+  for (ByteReader in(input); in.remaining() >= 4 && bytes.size() >= kPageBytes;) {
+    const size_t page = in.byte() % (bytes.size() / kPageBytes);
+    const uint64_t place = in.fixed(2);
+    const size_t offset = place < 0x4000 ? place % kPageBytes : (place % 512 - 256) % kPageBytes;
+    bytes[page * kPageBytes + offset] = in.byte();
+    if (place == 0xffff) bytes.resize(page * kPageBytes);
+  }
+  const auto directory = open_host_directory(folder.path());
+  const auto file = directory->open(kDatabaseFile, OpenMode::write);
+  file->write(0, bytes);
+  file->truncate(bytes.size());
+
+  std::optional<Key> last;
+  const auto require_order = [&](const Row& found) {
+    DICTFS_ASSERT(last < found.key);
+    last = found.key;
+  };
+  if (find_database_fault(*file, ignore_progress)) {
+    salvage_database(*file, require_order, ignore_progress);
+    return;
+  }
+  // What passes must be fit for LMDB to read and change.
+  Database(directory->path_of(kDatabaseFile), true).commit({{Key(Table::dedup, 1), Bytes(9000)}});
+  DICTFS_ASSERT(!find_database_fault(*file, ignore_progress));
+}
+
+}  // namespace
+}  // namespace dictfs::store
+
+extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
+  dictfs::store::DICTFS_FUZZ_PARSER({data, size});
+  return 0;
+}

@@ -1,0 +1,157 @@
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cstdio>
+#include <nlohmann/json.hpp>
+
+#include "base/text.h"
+#include "store/check/offline_store.h"
+#include "tools/access/open_store.h"
+#include "tools/cli/json_output.h"
+#include "tools/cli/progress_meter.h"
+#include "tools/cli/terminal.h"
+#include "tools/commands/commands.h"
+
+namespace dictfs::tools {
+namespace {
+
+using store::CheckReport;
+using store::OfflineStore;
+using store::Problem;
+
+// Those of fsck(8).
+enum ExitCode {
+  kClean = 0,
+  kRepaired = 1,
+  kDamaged = 4,
+  kFailed = 8,
+  kUsage = 16,
+  kCancelled = 32
+};
+
+enum class Repair { none, lossless, all };
+
+struct Outcome {
+  ExitCode code = kClean;
+  std::optional<std::string> kept_database;
+};
+
+Repair repair_asked_for(const Arguments& arguments) {
+  const bool all = arguments.has("--repair");
+  const bool lossless = arguments.has("--preen");
+  if (arguments.has("--no-changes") && (all || lossless)) {
+    throw UsageError("-n cannot go with --repair, -y, -a or -p");
+  }
+  if (all) return Repair::all;
+  return lossless ? Repair::lossless : Repair::none;
+}
+
+Json to_json(const Problem& problem) {
+  Json ranges = Json::array();
+  for (const auto& [offset, length] : problem.lost_ranges) {
+    ranges.push_back({{"offset", offset}, {"length", length}});
+  }
+  return {{"kind", name_of(problem.kind)},
+          {"text", problem.text},
+          {"path", problem.path.empty() ? Json() : Json(problem.path)},
+          {"loss", problem.is_loss},
+          {"lost_ranges", std::move(ranges)}};
+}
+
+Json to_json(const CheckReport& report, const Outcome& outcome) {
+  Json problems = Json::array();
+  for (const Problem& problem : report.problems) problems.push_back(to_json(problem));
+  const CheckReport::Counts& checked = report.checked;
+  return {{"clean", report.is_clean()},
+          {"repaired", outcome.code == kRepaired},
+          {"kept_database", outcome.kept_database ? Json(*outcome.kept_database) : Json()},
+          {"checked",
+           {{"inodes", checked.inodes},
+            {"snapshots", checked.snapshots},
+            {"rows", checked.rows},
+            {"pages", checked.pages},
+            {"record_bytes", checked.record_bytes},
+            {"segments", checked.segments},
+            {"dictionaries", checked.dictionaries}}},
+          {"problems", std::move(problems)}};
+}
+
+void print_summary(const std::string& path, const CheckReport& report, const Outcome& outcome) {
+  const CheckReport::Counts& checked = report.checked;
+  const std::string problems = count_of(report.problems.size(), "problem");
+  std::string verdict = styled("clean", Style::green);
+  if (outcome.code == kRepaired) verdict = styled("repaired " + problems, Style::yellow);
+  if (outcome.code == kDamaged) verdict = styled(problems, Style::red);
+  fmt::print("{}: {}; checked {}, {}, {} and {}\n", path, verdict, count_of(checked.inodes, "file"),
+             count_of(checked.snapshots, "snapshot"), count_of(checked.pages, "page"),
+             count_of(checked.dictionaries, "dictionary"));
+  if (outcome.code == kDamaged) {
+    fmt::print("Nothing was changed. \"dictfs fsck --repair {}\" mends {}.\n", path,
+               report.has_loss() ? "the store, and gives up what is lost" : "this without loss");
+  }
+  const auto has_lost_bytes = [](const Problem& problem) { return !problem.lost_ranges.empty(); };
+  if (outcome.code == kRepaired && std::ranges::any_of(report.problems, has_lost_bytes)) {
+    fmt::print("The lost bytes now read as zeros.\n");
+  }
+  if (outcome.kept_database) {
+    fmt::print("The damaged database is kept as {}/{}; delete it when you are satisfied.\n", path,
+               *outcome.kept_database);
+  }
+}
+
+int run_fsck(const Arguments& arguments) {
+  const std::string path = arguments.get("STORE");
+  const Repair repair = repair_asked_for(arguments);
+  const bool as_json = arguments.has("--json");
+  ProgressMeter meter;
+  const ProgressCallback progress = meter.callback();
+  wait_until_free(path, repair != Repair::none);
+  OfflineStore store(
+      path, repair == Repair::none ? OfflineStore::Access::read : OfflineStore::Access::repair,
+      progress);
+  store.inspect();
+  const CheckReport& report = store.report();
+  meter.clear();
+  // First, since after the repair nothing shows what was lost.
+  if (!as_json) fmt::print("{}", to_string(report));
+  if (std::fflush(stdout) != 0) throw Error::io(errno, "cannot write the output");
+
+  Outcome outcome{report.is_clean() ? kClean : kDamaged};
+  const bool may_repair =
+      repair == Repair::all || (repair == Repair::lossless && !report.has_loss());
+  if (!report.is_clean() && may_repair) outcome = {kRepaired, store.write_back()};
+  meter.clear();
+  if (as_json) {
+    print_json(to_json(report, outcome));
+  } else {
+    print_summary(printable(path), report, outcome);
+  }
+  return outcome.code;
+}
+
+}  // namespace
+
+Command fsck_command() {
+  using enum Parameter::Kind;
+  return {.name = "fsck",
+          .summary = "Check a store, and repair it if asked",
+          .details =
+              "Decodes every page and cross-checks all metadata. It needs no FUSE, and a store\n"
+              "needs no check after a crash. Damaged files are named by path, with the bytes\n"
+              "that they have lost.\n"
+              "\n"
+              "Exit codes: 0 clean, 1 repaired, 4 damaged and not repaired, 8 could not check,\n"
+              "16 wrong usage, 32 interrupted.",
+          .parameters = {kStoreParameter,
+                         {flag, "-y,--repair", "Mend everything; lost bytes become zeros"},
+                         {flag, "-a,-p,--preen", "Mend only if nothing is lost"},
+                         {flag, "-n,--no-changes", "Change nothing, which is the default"},
+                         {flag, "-f,--force", "No effect: every check is a full one"},
+                         kJsonParameter},
+          .examples = {"dictfs fsck data.store", "dictfs fsck data.store --repair"},
+          .run = run_fsck,
+          .action = "check",
+          .exit_codes = {.failure = kFailed, .usage = kUsage, .interrupted = kCancelled}};
+}
+
+}  // namespace dictfs::tools
