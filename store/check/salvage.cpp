@@ -156,11 +156,12 @@ class Salvager {
   }
 
   // The best that the newest meta page leads to.
-  std::optional<Choice> from_meta_page() {
+  std::optional<Choice> from_meta_page(bool in_doubt) {
     const auto meta = newest_meta_page(file_);
     if (!meta) return std::nullopt;
     DatabaseWalk walk(file_, progress_);
     walk.walk_commit(*meta);
+    if (in_doubt && !walk.stamp()) return std::nullopt;  // It may be from before the first row.
     std::optional<Choice> fallback;
     for (const Witness witness : {Witness::both, Witness::free_list, Witness::branches}) {
       Choice choice = try_out(walk, witness, meta->last_page);
@@ -194,7 +195,7 @@ class Salvager {
 
   Choice choose() {
     const bool in_doubt = doubt_meta_pages(file_).has_value();
-    std::optional<Choice> choice = from_meta_page();
+    std::optional<Choice> choice = from_meta_page(in_doubt);
     const bool is_complete = choice && choice->result.is_complete;
     if (is_complete && !in_doubt) return *choice;
     // Without the pages of the last commit, nothing shows how many commits there were.

@@ -21,6 +21,10 @@ endforeach
 
 fuzz_targets += [['nbd', 'nbd_fuzzer.cpp', [nbd_dep], []]]
 
+foreach name : ['record', 'row', 'journal', 'database']
+  fuzz_targets += [[name, 'store_fuzzer.cpp', [test_store_dep], ['-DDICTFS_FUZZ_PARSER=' + name]]]
+endforeach
+
 foreach target : fuzz_targets
   executable('fuzz_' + target[0], target[1],
     dependencies: target[2],

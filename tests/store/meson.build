@@ -7,3 +7,11 @@ test('store',
     'workload.cpp',
     dependencies: [test_store_dep, gtest_dep], override_options: test_options),
   suite: 'unit', timeout: 300)
+
+test('check',
+  executable('check_test',
+    'check/damage_test.cpp',
+    'check/invariants_test.cpp',
+    'check/specimen.cpp',
+    dependencies: [test_store_dep, gtest_dep], override_options: test_options),
+  suite: 'unit', timeout: 300)

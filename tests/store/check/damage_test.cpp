@@ -318,6 +318,14 @@ TEST(Salvage, OlderMetaPageCannotPassForTheNewer) {
   }
 }
 
+TEST(Salvage, EmptyFirstCommitOfAPackedDatabaseIsNotTaken) {
+  for (const uint64_t page : {0, 1}) {
+    Victim victim(Ending::compacted);
+    victim.wipe_page(page);
+    expect_recovery_without_loss(victim);
+  }
+}
+
 TEST(Salvage, FlippedBitInARowIsPutRight) {
   Victim victim;
   const uint64_t page = victim.pages(Type::leaf, Table::inodes).at(1);

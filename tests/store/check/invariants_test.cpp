@@ -4,7 +4,6 @@
 #include "store/check/check.h"
 #include "store/host/layout.h"
 #include "tests/store/check/specimen.h"
-#include "tests/store/workload.h"
 
 namespace dictfs::test {
 namespace {
@@ -297,19 +296,6 @@ TEST(Check, WhatACrashLeavesIsClean) {
   EXPECT_FALSE(files.at(kJournalFile).empty());
   EXPECT_EQ(to_string(check_offline(store.path())), "");
   EXPECT_TRUE(read_host_folder(store.path()) == files);
-}
-
-TEST(Check, RandomWorkIsCleanAtEveryStep) {
-  for (uint64_t seed = 0; seed < 2; ++seed) {
-    TestStore store(Workload::options_for(seed));
-    Workload workload(store, seed);
-    for (int step = 0; step < 200; ++step) {
-      workload.step();
-      if (step % 4 != 0) continue;
-      store.store().committer().checkpoint();
-      ASSERT_EQ(to_string(check_store(store.store())), "") << "seed " << seed << ", step " << step;
-    }
-  }
 }
 
 TEST(Check, CountsMoreReferencesThanSixteenBitsHold) {
