@@ -93,7 +93,8 @@ def small_files(scenario, count, per_directory):
             with opened(path_of(number), os.O_RDONLY) as file:
                 verify(os.read(file, PAGE) == scenario.piece(number, 1000))
     with scenario.timed("list an entry with its size", count):
-        verify(len(run("find", scenario.path, "-size", "1000c", "-printf", ".").stdout) == count)
+        sizes = run("find", scenario.path, "-type", "f", "-printf", "%s ").stdout
+    verify(sizes == "1000 " * count)
     with scenario.timed("snapshot, for each file", count):
         scenario.volume.snapshot("create", "all")
     scenario.volume.snapshot("delete", "all")
