@@ -16,7 +16,7 @@ if cpp.get_id() == 'gcc' and cpp.version().version_compare('< 13')
 endif
 
 root_include = include_directories('.')
-# Libraries with many source files pass this as cpp_pch.
+# Targets with many source files pass this as cpp_pch.
 precompiled_header = get_option('precompile') ? [meson.current_source_dir() / 'base/pch/standard.h'] : []
 threads_dep = dependency('threads')
 fmt_dep = dependency('fmt', include_type: 'system')

@@ -35,6 +35,7 @@ dictfs_program = executable('dictfs',
   'report/stats_views.cpp',
   stats_page,
   dependencies: [cli11_dep, control_dep, fuse_front_dep, nbd_dep],
+  cpp_pch: precompiled_header,
   install: true)
 
 subdir('system')

@@ -1,4 +1,4 @@
-// What nearly every source file includes. -Dprecompile=true compiles it once for each library.
+// What nearly every source file includes. -Dprecompile=true compiles it once for each target.
 #include <fmt/core.h>
 
 #include <algorithm>
