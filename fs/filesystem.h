@@ -17,6 +17,8 @@ class CacheObserver {
 
   virtual void status_changed(FileId file) = 0;
   virtual void content_changed(FileId file) = 0;
+  // The new bytes are zeros.
+  virtual void size_grew(FileId file, uint64_t size_bytes) = 0;
   virtual void name_changed(FileId directory, std::string_view name) = 0;
 };
 

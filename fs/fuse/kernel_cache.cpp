@@ -26,6 +26,13 @@ void KernelCache::content_changed(FileId file) {
   fuse_lowlevel_notify_inval_inode(session_, file.bits(), 0, 0);
 }
 
+// A kernel that caches writes takes no size from a reply, but does from data stored past the end.
+void KernelCache::size_grew(FileId file, uint64_t size_bytes) {
+  uint8_t zero = 0;
+  fuse_bufvec last{.count = 1, .buf = {{.size = 1, .mem = &zero}}};
+  fuse_lowlevel_notify_store(session_, file.bits(), static_cast<off_t>(size_bytes - 1), &last, {});
+}
+
 void KernelCache::name_changed(FileId directory, std::string_view name) {
   const std::string terminated(name);
   fuse_lowlevel_notify_inval_entry(session_, directory.bits(), terminated.c_str(), name.size());

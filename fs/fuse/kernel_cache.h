@@ -16,6 +16,7 @@ class KernelCache final : public CacheObserver {
 
   void status_changed(FileId file) override;
   void content_changed(FileId file) override;
+  void size_grew(FileId file, uint64_t size_bytes) override;
   void name_changed(FileId directory, std::string_view name) override;
 
   // Has the kernel send the range's dirty pages, and waits until they are in the store. It drops

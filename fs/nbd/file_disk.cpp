@@ -123,8 +123,10 @@ void FileDisk::grow_to(uint64_t size_bytes) {
   if (size_bytes <= size_bytes_) return;
   store_.editor().resize(file_.inode, size_bytes, store::FileEditor::Resize::grow_only,
                          store::Times::update);
-  store_.committer().sync();
   size_bytes_ = size_bytes;
+  filesystem_.tell_observer(
+      [&](CacheObserver& observer) { observer.size_grew(file_, size_bytes); });
+  store_.committer().sync();
 }
 
 // A kernel that caches writes believes its own size and times for as long as it keeps the inode,

@@ -347,6 +347,13 @@ def test_a_mount_shuts_an_exported_file_and_shows_nothing_stale_afterwards(volum
     volume.fsck()
 
 
+def test_growth_shows_even_if_the_kernel_cannot_forget_the_file(volume, serve):
+    (volume / "disk").write_bytes(b"old")
+    with open(os.open(volume / "disk", os.O_PATH)):
+        serve("--size", "1M", store=volume.store).stop()
+        assert (volume / "disk").read_bytes() == b"old".ljust(MIB, b"\0")
+
+
 def test_a_file_that_is_open_in_the_mount_is_not_exported(volume, socket_path):
     with open(volume / "disk", "wb"):
         refusal = dictfs("serve", volume.store, "--socket", socket_path, "--size", "1M", status=1)
