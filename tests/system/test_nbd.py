@@ -218,7 +218,7 @@ def test_a_full_host_gives_enospc_until_a_trim(new_disk, serve, socket_path):
 
 
 @pytest.mark.parametrize("mounted", [False, True])
-def test_sigterm_answers_and_commits_the_requests_in_flight(new_volume, serve, socket_path, mounted):
+def test_sigterm_answers_and_commits_what_is_in_flight(new_volume, serve, socket_path, mounted):
     volume = new_volume(mount=mounted)
     server = serve("--size", "4M", store=volume.store)
     data = samples.mixed(4 * MIB)
