@@ -14,8 +14,9 @@ namespace {
 using Access = OpenOptions::Access;
 
 constexpr size_t kMaxWindows = 3;
-// The reserve that a closed store keeps: this share of its size, within a bound.
+// The reserve that a closed store keeps: this share of its size, within bounds.
 constexpr uint64_t kRestingReserveDivisor = 1000;
+constexpr uint64_t kMinRestingReserveBytes = 24 * kKiB;
 constexpr uint64_t kMaxRestingReserveBytes = 16 * kMiB;
 
 std::unique_ptr<Directory> open_directory(const std::string& path, const OpenOptions& open) {
@@ -96,7 +97,7 @@ Store::Store(const std::string& path, const OpenOptions& open)
   journal_.patches.clear();
   snapshots_.finish_pending();
   if (access_ == Access::read_only) return;
-  budget_.is_covered();  // Takes the reserve now, while there may be room for it.
+  committer_.relax();
   erase_orphans();
   if (open.threads) caretaker_.start();
 }
@@ -112,8 +113,11 @@ void Store::close() {
   health_.require_sound();
   erase_orphans();
   caretaker_.finish();
-  const uint64_t resting =
-      std::min(stored_bytes() / kRestingReserveDivisor, kMaxRestingReserveBytes);
+  const uint64_t size = stored_bytes();
+  const uint64_t resting = size < kMiB
+                               ? 0
+                               : std::clamp(size / kRestingReserveDivisor, kMinRestingReserveBytes,
+                                            kMaxRestingReserveBytes);
   reserve_.leave_behind(resting / kPageBytes * kPageBytes);
 }
 

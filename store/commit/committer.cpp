@@ -10,6 +10,8 @@ namespace {
 // These bound the memory of pending rows, and of the pages that LMDB copies for them.
 constexpr size_t kCheckpointRows = 24'000;
 constexpr size_t kMaxActiveRows = 32'000;
+// More would hardly fit a frame, and take too long to try with the metadata locked.
+constexpr size_t kMaxJournalRows = 4096;
 // On a full disk, a commit must fit in the base of the reserve.
 constexpr size_t kCheckpointRowsWhenFull = 96;
 
@@ -66,12 +68,13 @@ bool Committer::has_pending() const {
   return metadata_.pending_rows() > 0 || parts_.buffer.page_count() > 0;
 }
 
-Committer::Cut Committer::make_cut(bool for_journal) {
+Committer::Cut Committer::make_cut() {
   Cut cut{.number = ++cuts_begun_};
   const auto gate = close_gate_settled();
   metadata_.seal([&](const ChangeSet& changes) {
     // A frame builds on the frames before it, so none can follow a cut that was not written.
-    if (for_journal && sealed_is_durable_) cut.changes = encode_journal_changes(changes);
+    if (sealed_is_durable_ && changes.size() <= kMaxJournalRows)
+      cut.changes = encode_journal_changes(changes);
     sealed_is_durable_ = sealed_is_durable_ && changes.empty();
   });
   if (!sealed_is_durable_) cut.patches = parts_.log.take_recent();
@@ -84,8 +87,8 @@ void Committer::sync() {
   if (last_durable_cut_ > earlier_cuts) return;
   parts_.health.require_sound();
   if (!parts_.health.writable()) return;
-  const Cut cut = make_cut(true);
-  if (!sealed_is_durable_ && !write_to_journal(cut)) write_to_database();
+  const Cut cut = make_cut();
+  if (!sealed_is_durable_ && !write_to_journal(cut)) write_to_database(cut);
   last_durable_cut_ = cut.number;
 }
 
@@ -93,8 +96,8 @@ void Committer::checkpoint() {
   const std::lock_guard lock(commit_mutex_);
   parts_.health.require_sound();
   if (!parts_.health.writable()) return;
-  const Cut cut = make_cut(false);
-  if (!metadata_.sealed().empty()) write_to_database();
+  const Cut cut = make_cut();
+  if (!metadata_.sealed().empty()) write_to_database(cut);
   last_durable_cut_ = cut.number;
 }
 
@@ -106,7 +109,7 @@ bool Committer::write_to_journal(const Cut& cut) {
   return sealed_is_durable_;
 }
 
-void Committer::write_to_database() {
+void Committer::write_to_database(const Cut& cut) {
   parts_.log.sync();
   try {
     commit_sealed();
@@ -114,7 +117,8 @@ void Committer::write_to_database() {
     // A frame takes far less room than LMDB's pages, and lets a deletion free what it deleted.
     if (!error.is_out_of_space() || !parts_.health.writable()) throw;
     if (sealed_is_durable_) return;
-    if (!write_to_journal({.changes = encode_journal_changes(metadata_.sealed())})) throw;
+    const auto changes = cut.changes ? cut.changes : encode_journal_changes(metadata_.sealed());
+    if (!write_to_journal({.changes = changes})) throw;
   }
 }
 
@@ -175,19 +179,17 @@ void Committer::relax() {
   const std::lock_guard lock(commit_mutex_);
   parts_.health.watch([&] {
     journal_.trim();
+    journal_.keep_headroom(parts_.reserve);
     parts_.budget.relax();
+    parts_.budget.is_covered();
   });
 }
 
 void Committer::finish() {
   checkpoint();
   const std::lock_guard lock(commit_mutex_);
-  try {
-    if (roots_differ_) commit_sealed();
-  } catch (const Error& error) {
-    if (!error.is_out_of_space()) throw;
-  }
-  journal_.trim();
+  if (roots_differ_) fits([&] { commit_sealed(); });
+  journal_.close();
 }
 
 }  // namespace dictfs::store

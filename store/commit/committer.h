@@ -50,7 +50,7 @@ class Committer {
 
   // Replaces the database with a tightly packed copy. Does nothing if there is no room for one.
   void rewrite_database();
-  // Gives back the space that the journal and the reserve hold for bursts of work.
+  // Brings the journal and the reserve to the size that they have in a quiet store.
   void relax();
   // The last commit. It leaves both of LMDB's roots with the same rows, so that damage which makes
   // LMDB choose the older one changes nothing.
@@ -64,9 +64,9 @@ class Committer {
   };
 
   std::unique_lock<std::mutex> close_gate_settled();
-  Cut make_cut(bool for_journal);
+  Cut make_cut();
   bool write_to_journal(const Cut& cut);
-  void write_to_database();
+  void write_to_database(const Cut& cut);
   void commit_sealed();
   void relieve_pressure();
 

@@ -12,8 +12,9 @@ constexpr size_t kHashBytes = 8;
 constexpr size_t kHeaderBytes = kHashBytes + 8 + 4 + 4;
 constexpr uint64_t kMaxJournalBytes = 8 * kMiB;
 constexpr size_t kMaxChangeBytes = 256 * kKiB;
-// Flushing blocks that exist already spares the host a commit of its own journal.
 constexpr uint64_t kGrowthBytes = 256 * kKiB;
+constexpr uint64_t kHeadroomBytes = 64 * kKiB;
+constexpr uint64_t kLeastHeadroomBytes = 16 * kKiB;
 
 struct Frame {
   uint64_t generation;
@@ -120,34 +121,41 @@ bool Journal::append(std::span<const SegmentPatch> patches, ByteView changes) {
 
   const uint64_t end = tail_.offset + frame.size();
   if (end > kMaxJournalBytes) return false;
-  try {
-    health_.watch([&] { write(frame); });
-  } catch (const Error& error) {
-    if (error.is_out_of_space()) return false;
-    throw;
-  }
+  if (!health_.watch([&] { return fits([&] { write(frame); }); })) return false;
   health_.watch_sync([&] { file_->sync(); });
   tail_.offset = end;
   ++tail_.frame_count;
   return true;
 }
 
+void Journal::open_file() {
+  if (file_) return;
+  auto file = directory_.open(kJournalFile, OpenMode::write);
+  health_.watch_sync([&] { directory_.sync(); });
+  written_bytes_ = file->size_bytes();
+  file_ = std::move(file);
+}
+
 void Journal::write(ByteView frame) {
-  if (!file_) {
-    auto file = directory_.open(kJournalFile, OpenMode::write);
-    health_.watch_sync([&] { directory_.sync(); });
-    file_bytes_ = file->size_bytes();
-    file_ = std::move(file);
-  }
+  open_file();
   file_->write(tail_.offset, frame);
   const uint64_t end = tail_.offset + frame.size();
-  if (end <= file_bytes_) return;
-  file_bytes_ = end;
-  // One frame may be all that this journal ever gets, and it may be all that fits on the disk.
-  if (tail_.frame_count < 2 || directory_.space().free_bytes < 8 * kGrowthBytes) return;
-  const uint64_t grown = divide_up(end, kGrowthBytes) * kGrowthBytes;
-  file_->write(end, Bytes(grown - end));
-  file_bytes_ = grown;
+  written_bytes_ = std::max(written_bytes_, end);
+  // Flushing blocks that have been written before spares the host a commit of its own journal. But
+  // one frame may be all that is to come.
+  if (tail_.frame_count == 0 || written_bytes_ >= end + kHeadroomBytes) return;
+  fits([&] {
+    file_->write(written_bytes_, Bytes(kGrowthBytes));
+    written_bytes_ += kGrowthBytes;
+  });
+}
+
+void Journal::keep_headroom(Reserve& reserve) {
+  fits([&] {
+    open_file();
+    reserve.spend_on([&] { file_->allocate(tail_.offset + kLeastHeadroomBytes); });
+    file_->allocate(tail_.offset + kHeadroomBytes);
+  });
 }
 
 void Journal::restart(uint64_t generation) {
@@ -155,9 +163,13 @@ void Journal::restart(uint64_t generation) {
 }
 
 void Journal::trim() {
-  if (tail_.frame_count > 0 || directory_.size_of(kJournalFile).value_or(0) == 0) return;
-  directory_.open(kJournalFile, OpenMode::write)->truncate(0);
-  file_bytes_ = 0;
+  if (written_bytes_ > 0) close();
+}
+
+void Journal::close() {
+  if (tail_.frame_count > 0 || !file_) return;
+  file_->truncate(0);
+  written_bytes_ = 0;
 }
 
 }  // namespace dictfs::store

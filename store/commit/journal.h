@@ -45,17 +45,23 @@ class Journal {
   bool append(std::span<const SegmentPatch> patches, ByteView changes);
   // To be called when the database has durably taken over all frames.
   void restart(uint64_t generation);
-  // Gives the file's space back, if it holds no frames.
+  // Makes the file longer than its frames need. Those blocks let a deletion become durable on a
+  // full disk, even after a crash, and nobody else can take them.
+  void keep_headroom(Reserve& reserve);
+  // Empties the file, if it has had frames and holds none now.
   void trim();
+  // Empties it also of its headroom.
+  void close();
 
  private:
+  void open_file();
   void write(ByteView frame);
 
   Directory& directory_;
   Health& health_;
   JournalTail tail_;
   std::unique_ptr<File> file_;
-  uint64_t file_bytes_ = 0;
+  uint64_t written_bytes_ = 0;  // Since the file was last emptied.
 };
 
 }  // namespace dictfs::store

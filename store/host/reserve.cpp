@@ -7,6 +7,9 @@ namespace {
 
 // Growing by more than is asked keeps most calls of hold() away from the host.
 constexpr uint64_t kGrowthBytes = 4 * kMiB;
+constexpr uint64_t kSmallestShareBytes = 256 * kKiB;
+
+}  // namespace
 
 bool fits(const std::function<void()>& write) {
   try {
@@ -17,8 +20,6 @@ bool fits(const std::function<void()>& write) {
     return false;
   }
 }
-
-}  // namespace
 
 bool Reserve::hold(uint64_t bytes) {
   if (bytes <= held_bytes_) return true;
@@ -64,8 +65,14 @@ void Reserve::leave_behind(uint64_t bytes) {
 
 void Reserve::spend_on(const std::function<void()>& write) {
   if (fits(write)) return;
-  // Held through the second attempt, so that hold() cannot take the space back first.
+  // Held through the further attempts, so that hold() cannot take the space back first.
   const std::lock_guard lock(mutex_);
+  // By halves, since whatever is filling the disk will take all that this write leaves.
+  while (held_bytes_ > kSmallestShareBytes) {
+    held_bytes_ = held_bytes_ / 2;
+    file_->truncate(held_bytes_);
+    if (fits(write)) return;
+  }
   release();
   write();
 }

@@ -10,6 +10,9 @@
 
 namespace dictfs::store {
 
+// Runs `write`. False if it found the disk full.
+bool fits(const std::function<void()>& write);
+
 // Host space set aside in a file, and handed back when a write finds the disk full. It is what lets
 // acknowledged writes, deletions and compaction finish whoever filled the disk. While the store is
 // open the file has no name, so a crash frees it. Thread-safe.
@@ -23,7 +26,8 @@ class Reserve {
   // Leaves a named file of `bytes`, if there is room, for a disk that fills while nobody looks.
   void leave_behind(uint64_t bytes);
 
-  // Runs `write`, and once more with the reserve handed back if it finds the disk full.
+  // Runs `write`, and again with more and more of the reserve handed back while it finds the disk
+  // full.
   void spend_on(const std::function<void()>& write);
 
  private:

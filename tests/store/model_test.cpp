@@ -28,6 +28,7 @@ void expect_all_space_returns(TestStore& store) {
   }
   EXPECT_EQ(store.superblock().segment_bytes, 0U);
   EXPECT_EQ(store.superblock().inode_count, 1U);
+  store.close();
   EXPECT_LT(folder_bytes(store.path()), 64 * kKiB);
 }
 

@@ -199,12 +199,16 @@ TEST(Journal, DamageBeforeItsEndIsReportedAndATornEndIsNot) {
     store.write(name, as_bytes(name));
     store.store().committer().sync();
   }
+  const Superblock superblock = store.superblock();
   store.kill();
   const std::string journal = store.path() + "/" + kJournalFile;
   flip_bit(journal, 30);
   EXPECT_NE(refusal_of(store.path()).find("journal is damaged"), std::string::npos);
   flip_bit(journal, 30);
-  flip_bit(journal, std::filesystem::file_size(journal) - 1);
+  const auto directory = open_host_directory(store.path());
+  const JournalTail tail = read_journal(*directory, superblock.store_id, 1).tail;
+  ASSERT_EQ(tail.frame_count, 2U);
+  flip_bit(journal, tail.offset - 1);
   store.reopen();
   EXPECT_EQ(as_text(store.read("a")), "a");
   EXPECT_EQ(errno_of([&] { store.read("b"); }), ENOENT);
@@ -310,8 +314,9 @@ TEST(Compaction, LeavesNoGarbage) {
   const Bytes content = store.read("file");
   store.store().compact(ignore_progress);
   EXPECT_EQ(store.superblock().segment_bytes, 256 * (kPageBytes + 7));
-  EXPECT_LT(folder_bytes(store.path()), kMiB + 64 * kKiB);
   EXPECT_EQ(store.read("file"), content);
+  store.close();
+  EXPECT_LT(folder_bytes(store.path()), kMiB + 96 * kKiB);
 }
 
 TEST(Compaction, PassesOverASegmentThatIsMissing) {

@@ -1,0 +1,159 @@
+// tests/fixtures/format-1 is a store as the first release wrote it. Every later one must read all
+// of it, so neither it nor what is expected here may ever change.
+#include <fmt/core.h>
+#include <gtest/gtest.h>
+
+#include <cstdlib>
+#include <filesystem>
+#include <set>
+
+#include "store/check/check.h"
+#include "tests/store/workload.h"
+#include "tests/support/sample_data.h"
+
+namespace dictfs::test {
+namespace {
+
+using store::Table;
+
+constexpr std::array<std::string_view, 12> kMethods = {"raw", "fill",     "lz4",     "zstd",
+                                                       "rle", "arith",    "lzrun",   "mask",
+                                                       "lzw", "bitsplit", "records", "zstd-x86"};
+constexpr std::array<std::string_view, 5> kKinds = {"static", "first", "strided", "learned",
+                                                    "catenated"};
+constexpr store::Timestamp kOldTime = {-86400, 123456789};
+
+std::string fixture_path() {
+  const char* folder = std::getenv("DICTFS_FIXTURES");
+  return std::string(folder != nullptr ? folder : "tests/fixtures") + "/format-1";
+}
+
+Bytes content_for_method(std::string_view method) {
+  if (method == "fill") return Bytes(kPageBytes + 100, 'f');
+  Bytes content = samples::text(kPageBytes, 1);
+  ByteWriter(content).bytes(samples::sparse_numbers(kPageBytes, 2));
+  ByteWriter(content).bytes(samples::mixed(3000, 3));
+  // Calls, which the branch filter rewrites.
+  for (size_t at = kPageBytes; method == "zstd-x86" && at < 2 * kPageBytes; at += 32) {
+    std::ranges::copy(Bytes{0xe8, 0x10, 0x20, 0, 0}, &content[at]);
+  }
+  return content;
+}
+
+// Pages whose sub-blocks all start alike, and whose first sub-blocks are all the same.
+Bytes content_for_kind(std::string_view kind) {
+  Bytes content = samples::json((kind == "learned" ? 64 : 12) * kPageBytes, kind.size());
+  if (kind == "static" || kind == "learned") return content;
+  const Bytes shared = samples::random(2 * 512, kind.size());
+  for (size_t at = 0; at < content.size(); at += 512) {
+    const size_t place = at % kPageBytes / 512;
+    std::copy_n(&shared[place == 0 ? 0 : 512 + 64 * place], place == 0 ? 512 : 64, &content[at]);
+  }
+  return content;
+}
+
+Picture expected_picture() {
+  Picture picture = {{"methods/", {}}, {"kinds/", {}}, {"pipe", {}}};
+  for (const auto method : kMethods)
+    picture["methods/" + std::string(method)] = content_for_method(method);
+  for (const auto kind : kKinds) picture["kinds/" + std::string(kind)] = content_for_kind(kind);
+  picture["clone"] = picture["duplicate"] = picture["original"] =
+      samples::text(5 * kPageBytes + 7, 4);
+  picture["sparse"] = Bytes(kMiB);
+  ByteWriter(picture["sparse"]).bytes(as_bytes("end"));
+  picture["deleted"] = samples::text(100, 5);
+  for (const auto& [path, content] : Picture(picture))
+    picture[".snapshots/first/" + path] = content;
+  picture[".snapshots/first/"];
+
+  picture.erase("deleted");
+  picture["clone"][kPageBytes] = '!';
+  picture["second name"] = picture["original"];
+  picture["journaled"] = samples::text(5000, 6);
+  return picture;
+}
+
+// Run with --gtest_also_run_disabled_tests to make a fixture for a new format.
+TEST(Fixture, DISABLED_Write) {
+  TestStore store;
+  const Picture picture = expected_picture();
+  const auto write = [&](const std::string& path, const std::string& options) {
+    store.close();
+    store.open(small_options(options));
+    store.write(path, picture.at(".snapshots/first/" + path));
+  };
+  for (const char* folder : {"methods", "kinds"}) store.create(folder, S_IFDIR | 0750);
+  for (const auto method : kMethods) {
+    write(fmt::format("methods/{}", method), fmt::format("methods={},dictionaries=none", method));
+  }
+  for (const auto kind : kKinds)
+    write(fmt::format("kinds/{}", kind), fmt::format("dictionaries={}", kind));
+  for (const char* path : {"original", "duplicate", "sparse", "deleted"}) write(path, "dedup");
+  const store::FileId original = store.status("original").id;
+  store.store().editor().copy(original, 0, store.create("clone"), 0, kMiB, store::Times::update);
+  store.create("pipe", S_IFIFO | 0600);
+  store.store().snapshots().create("first");
+
+  store.fs().holds().retain(store.status("deleted").id);
+  store.unlink("deleted");
+  store.write("clone", as_bytes("!"), kPageBytes);
+  store.fs().names().link(original, fs::kRoot, "second name");
+  store.fs().attributes().set(original, "user.note", as_bytes("kept"), 0, {});
+  store.fs().attributes().set(store.status("kinds").id, fs::kModeAttribute, as_bytes("max"), 0, {});
+  store.fs().attributes().change(
+      original, {.permissions = 04751, .uid = 1000, .gid = 100, .modified = kOldTime});
+  store.fs().names().create(fs::kRoot, "link", {.mode = S_IFLNK | 0777, .link_target = "original"},
+                            {});
+  store.store().compact(ignore_progress);
+  store.write("journaled", picture.at("journaled"));
+  store.store().committer().sync();
+  store.kill();
+  std::filesystem::copy(store.path(), fixture_path());
+}
+
+void expect_whole(TestStore& store) {
+  EXPECT_EQ(to_string(check_store(store.store())), "");
+  Picture picture = picture_of(store);
+  EXPECT_EQ(picture.erase("link"), 1U);
+  EXPECT_TRUE(picture == expected_picture());
+  EXPECT_EQ(store.status("link").inode.link_target, "original");
+  EXPECT_EQ(store.status("pipe").inode.mode, S_IFIFO | 0600U);
+  const fs::Status original = store.status("original");
+  EXPECT_EQ(original.id, store.status("second name").id);
+  EXPECT_EQ(original.inode.mode, S_IFREG | 04751U);
+  EXPECT_EQ(std::pair(original.inode.uid, original.inode.gid), std::pair(1000U, 100U));
+  EXPECT_EQ(original.inode.modified, kOldTime);
+  EXPECT_EQ(store.fs().attributes().get(original.id, "user.note"), copy_of(as_bytes("kept")));
+  EXPECT_EQ(store.status("kinds").inode.settings.mode, codecs::Mode::max);
+}
+
+TEST(Fixture, Format1ReadsWholeAndCanBeWorkedOn) {
+  TestStore store({.access = store::OpenOptions::Access::read_only}, fixture_path());
+  expect_whole(store);
+  store.open(small_options());
+  store.store().compact(ignore_progress);
+  expect_whole(store);
+}
+
+TEST(Fixture, Format1HoldsEveryMethodKindAndTable) {
+  TestStore store({.access = store::OpenOptions::Access::read_only}, fixture_path());
+  const auto dictionaries = store.store().dictionaries().list();
+  std::set<std::string_view> methods;
+  std::set<std::string_view> kinds;
+  scan_in_steps(store.store().metadata(), store::KeyRange::prefix(Table::runs),
+                [&](auto&, const store::Row& row) {
+                  for (const auto& slot : store::Run::decode(row.value).slots) {
+                    if (slot.references > 0) methods.insert(codecs::find_method(slot.method)->name);
+                    if (slot.dictionary != store::DictionaryId::none)
+                      kinds.insert(name_of(dictionaries.at(slot.dictionary).kind));
+                  }
+                });
+  EXPECT_EQ(methods, std::set(kMethods.begin(), kMethods.end()));
+  EXPECT_EQ(kinds, std::set(kKinds.begin(), kKinds.end()));
+  for (uint8_t table = 0; table <= number(Table::dedup); ++table) {
+    EXPECT_GT(store.row_count(Table{table}), 0U) << name_of(Table{table});
+  }
+}
+
+}  // namespace
+}  // namespace dictfs::test
