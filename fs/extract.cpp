@@ -12,6 +12,7 @@
 
 #include "base/text.h"
 #include "fs/attributes.h"
+#include "fs/extract_content.h"
 #include "fs/extract_target.h"
 #include "fs/node.h"
 #include "store/check/offline_store.h"
@@ -39,10 +40,7 @@ struct Item {
 class Extractor {
  public:
   Extractor(store::OfflineStore& source, const ProgressCallback& progress)
-      : metadata_(source.metadata()),
-        dictionaries_(metadata_, {}, store::StoreOptions().cache_bytes),
-        loader_(metadata_.store_id(), source.segments(), dictionaries_),
-        progress_(progress) {
+      : metadata_(source.metadata()), content_(metadata_, source.segments(), progress) {
     for (const Problem& problem : source.report().problems) {
       if (!problem.is_loss) continue;
       if (problem.path.empty()) report_.unsaved.push_back(problem);
@@ -87,6 +85,7 @@ class Extractor {
       try_to_copy(std::move(item));
     }
     if (syncfs(disk.get()) != 0) throw Error::io(errno, "cannot sync the destination");
+    report_.bytes = content_.copied_bytes();
     return std::move(report_);
   }
 
@@ -150,7 +149,7 @@ class Extractor {
     ++report_.files;
     const auto [first, end] = known_losses_.equal_range(shown_path());
     for (auto loss = first; loss != end; ++loss) report_.unsaved.push_back(*loss->second);
-    progress_({"extracting", report_.bytes});
+    content_.report_progress();
   }
 
   void try_to_copy(Item item) {
@@ -214,6 +213,12 @@ class Extractor {
     count_file();
   }
 
+  void copy_content(FileId id, const Inode& inode, const Descriptor& file) {
+    ContentCopier::Losses losses = content_.copy(id, inode, file);
+    if (!losses.ranges.empty()) fail("some of its pages cannot be read", std::move(losses.ranges));
+    if (losses.has_unmapped_pages) fail("its block map has lost pages");
+  }
+
   void copy_status(FileId id, const Inode& inode, const Descriptor& fd, const std::string& name) {
     std::vector<store::Attribute> attributes = as_attributes(inode.settings);
     if (id != kSnapshotsFolder && inode.attribute_count > 0) {
@@ -229,70 +234,8 @@ class Extractor {
     for (std::string& failure : outcome.failures) fail(std::move(failure));
   }
 
-  void copy_content(FileId id, const Inode& inode, const Descriptor& file) {
-    std::vector<ByteRange> lost;
-    uint64_t page_count = 0;
-    for (std::optional<KeyRange> rest = KeyRange::prefix(Table::chunks, id.inode); rest;) {
-      std::vector<std::optional<store::PageLocation>> pages;
-      uint64_t offset = 0;
-      {
-        MetadataReader reader(metadata_);
-        const auto row = TreeView(reader, id.snapshot).seek(*rest);
-        if (!row) break;
-        rest = rest->after(row->key);
-        offset = row->key.parts[1] * store::kChunkBytes;
-        const store::Chunk chunk = store::Chunk::decode(row->value);
-        page_count += chunk.data_pages();
-        store::PageLocator locator(reader);
-        for (const store::PageRef page : chunk.pages()) pages.push_back(locator.find(page));
-      }
-      copy_chunk(pages, offset, inode.size, file, lost);
-      progress_({"extracting", report_.bytes});
-    }
-    if (ftruncate(file.get(), static_cast<off_t>(inode.size)) != 0) {
-      throw Error::io(errno, "cannot set its size");
-    }
-    if (!lost.empty()) fail("some of its pages cannot be read", std::move(lost));
-    if (page_count < inode.data_pages) fail("its block map has lost pages");
-  }
-
-  void copy_chunk(std::span<const std::optional<store::PageLocation>> pages, uint64_t offset,
-                  uint64_t size, const Descriptor& file, std::vector<ByteRange>& lost) {
-    const auto range_of = [&](size_t first, size_t count) {
-      const uint64_t start = std::min(size, offset + first * kPageBytes);
-      return ByteRange{start, std::min<uint64_t>(size - start, count * kPageBytes)};
-    };
-    const auto save = [&](size_t first, std::span<const store::PageLocation> stretch) {
-      try {
-        loader_.load(stretch, buffer_);
-      } catch (const Error& error) {
-        if (!store::is_damage(error)) throw;
-        return false;
-      }
-      const ByteRange range = range_of(first, stretch.size());
-      write_at(file, range.offset, ByteView(buffer_).first(range.length));
-      report_.bytes += range.length;
-      return true;
-    };
-    for (size_t first = 0; first < pages.size();) {
-      std::vector<store::PageLocation> stretch;
-      for (const auto& page : pages.subspan(first)) {
-        if (!page || page->page.is_hole()) break;
-        stretch.push_back(*page);
-      }
-      if (!pages[first]) append_range(lost, range_of(first, 1));
-      const bool is_saved = save(first, stretch);
-      for (size_t i = 0; !is_saved && i < stretch.size(); ++i) {
-        if (!save(first + i, {&stretch[i], 1})) append_range(lost, range_of(first + i, 1));
-      }
-      first += std::max<size_t>(stretch.size(), 1);
-    }
-  }
-
   store::Metadata& metadata_;
-  store::DictionaryDirectory dictionaries_;
-  store::PageLoader loader_;
-  const ProgressCallback& progress_;
+  ContentCopier content_;
   std::multimap<std::string, const Problem*> known_losses_;
 
   ExtractReport report_;
@@ -300,7 +243,6 @@ class Extractor {
   std::string path_;  // Of the item at hand.
   std::unordered_set<uint64_t> entered_;
   std::unordered_map<uint64_t, std::string> first_paths_;  // Of files with several names.
-  Bytes buffer_ = Bytes(store::kChunkBytes);
 };
 
 void require_apart(const std::string& store_path, const std::string& destination) {

@@ -21,6 +21,8 @@ void verify_database_file(const std::string& path);
 struct Salvage {
   uint64_t row_count = 0;
   uint64_t generation = 0;  // The one whose journal applies.
+  // The stamp came from a leaf that may be one commit old, and these are its rows all the same.
+  bool fits_previous_journal = false;
   // The digest proves that the rows are those of a commit, apart from dictionary bodies.
   bool is_complete = false;
   // That commit may not have been the last.

@@ -50,8 +50,8 @@ class ScratchFolder {
 
 Error hopeless(std::string_view cause) {
   return Error::corruption(
-      fmt::format("no usable metadata is left, as {}; fsck has changed nothing; restore the store "
-                  "from a backup",
+      fmt::format("no usable metadata is left, as {}; fsck cannot mend that, and nothing was "
+                  "changed; restore the store from a backup",
                   cause));
 }
 
@@ -135,6 +135,7 @@ std::unique_ptr<Database> OfflineStore::salvage(File& file, const std::string& f
   builder.install();
 
   report_.problems.push_back({Kind::database, fault});
+  fits_previous_journal_ = salvage.fits_previous_journal;
   rows_are_lost_ = !salvage.is_complete || salvage.is_older;
   if (rows_are_lost_) report_.problems.push_back({Kind::database, describe_loss(salvage), true});
   return std::make_unique<Database>(folder->path_of(kDatabaseFile), false);
@@ -143,6 +144,9 @@ std::unique_ptr<Database> OfflineStore::salvage(File& file, const std::string& f
 void OfflineStore::open_journal(uint64_t store_id, uint64_t generation) {
   try {
     journal_ = read_journal(*directory_, store_id, generation);
+    if (fits_previous_journal_ && journal_.tail.frame_count == 0 && !journal_.damage) {
+      journal_ = read_journal(*directory_, store_id, generation - 1);
+    }
   } catch (const Error& error) {
     if (!is_damage(error)) throw;
     journal_ = {

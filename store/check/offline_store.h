@@ -45,6 +45,7 @@ class OfflineStore {
   CheckReport report_;
   bool format_is_damaged_ = false;
   bool rows_are_lost_ = false;
+  bool fits_previous_journal_ = false;
   JournalContents journal_;
   std::optional<Metadata> metadata_;
   std::optional<SegmentReader> segments_;

@@ -151,6 +151,7 @@ class Salvager {
     });
     choice.result.is_complete = stamp && stamp->digest == digest;
     choice.result.generation = stamp ? stamp->generation + (is_borrowed ? 1 : 0) : 0;
+    choice.result.fits_previous_journal = choice.result.is_complete && is_borrowed;
     if (choice.result.is_complete) digest_ = digest;
     return choice;
   }
