@@ -130,7 +130,8 @@ def test_extract_takes_paths_also_in_snapshots(volume, folder):
     volume.unmount()
     out = folder / "out"
     assert '"a/absent"' in dictfs("extract", volume.store, out, "a/absent", status=1).stderr
-    assert "inside the store" in dictfs("extract", volume.store, volume.store / "x", status=1).stderr
+    inside = volume.store / "out"
+    assert "inside the store" in dictfs("extract", volume.store, inside, status=1).stderr
     assert not out.exists()
     dictfs("extract", volume.store, out, "../a/b", "/.snapshots/monday/a/b/wanted")
     files = {str(p.relative_to(out)): p.read_text() for p in out.rglob("*") if p.is_file()}
