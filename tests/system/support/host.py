@@ -83,6 +83,9 @@ class LoopImage:
 
     def unmount(self):
         run("umount", self.path)
+        # A mount namespace made meanwhile keeps the old filesystem alive, cut off or not, and the
+        # next mount would get that one.
+        wait_until(lambda: not run("losetup", "-j", self.image).stdout, "the loop device", 100)
 
     def cut_off(self):
         """Stops this ext4 image as a power failure would: what was not synced never arrives."""
