@@ -9,27 +9,28 @@ namespace dictfs::tools {
 namespace {
 
 Command all_commands() {
-  return {
-      .name = "dictfs",
-      .summary = "A compressing filesystem and block device that learns from your data",
-      .details = "\"dictfs COMMAND --help\" explains a command, and \"man dictfs\" all of them.",
-      .examples = {"dictfs mount data.store ~/data", "dictfs stats ~/data",
-                   "dictfs unmount ~/data"},
-      .subcommands = {
-          init_command(),
-          mount_command(),
-          unmount_command(),
-          stats_command(),
-          inspect_command(),
-          analyze_command(),
-          fsck_command(),
-          extract_command(),
-          serve_command(),
-          compact_command(),
-          recompress_command(),
-          snapshot_command(),
-          dict_command(),
-      }};
+  return {.name = "dictfs",
+          .summary = "A compressing filesystem and block device that learns from your data",
+          .details =
+              "\"dictfs COMMAND --help\" explains a command, and \"man dictfs\" all of them.\n"
+              "Exit codes: 0 success, 1 failure, 2 wrong usage, 130 interrupted.",
+          .examples = {"dictfs mount data.store ~/data", "dictfs stats ~/data",
+                       "dictfs unmount ~/data"},
+          .subcommands = {
+              init_command(),
+              mount_command(),
+              unmount_command(),
+              stats_command(),
+              inspect_command(),
+              analyze_command(),
+              fsck_command(),
+              extract_command(),
+              serve_command(),
+              compact_command(),
+              recompress_command(),
+              snapshot_command(),
+              dict_command(),
+          }};
 }
 
 // The system's tools call this program through links of these names.

@@ -46,6 +46,8 @@ def test_version_names_the_program_and_the_format():
     [
         ("", "Commands:"),
         ("moutn a b", 'did you mean "mount"?'),
+        ("umount a", 'did you mean "unmount"?'),
+        ("compact a --json=1", "--json takes no value"),
         ("snapshot craete a", 'did you mean "create"?'),
         ("mount a b --forground", 'did you mean "--foreground"?'),
         ("mount a b -o dedupe", 'did you mean "dedup"?'),

@@ -63,7 +63,9 @@ std::vector<std::string> parse_options(const Command& command,
     parser.parse(std::vector(std::make_reverse_iterator(dashes), words.rend()));
   } catch (const CLI::ArgumentMismatch& error) {
     const std::string_view message = error.what();
-    if (!message.ends_with("missing")) throw UsageError(error.what());
+    if (!message.ends_with("missing")) {
+      throw UsageError(fmt::format("--{} takes no value", message.substr(0, message.find(' '))));
+    }
     throw UsageError(fmt::format("{} needs a value", message.substr(0, message.find(':'))));
   } catch (const CLI::ParseError& error) {
     throw UsageError(error.what());
@@ -131,7 +133,8 @@ const Command& find_subcommand(const Command& group, std::string_view name) {
 }  // namespace
 
 std::string suggestion(std::string_view word, const std::vector<std::string_view>& choices) {
-  const auto match = closest_match(word, choices);
+  // By spelling alone it is as close to its opposite.
+  const auto match = closest_match(word == "umount" ? "unmount" : word, choices);
   return match ? fmt::format("; did you mean \"{}\"?", *match) : "";
 }
 
