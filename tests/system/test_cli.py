@@ -143,8 +143,7 @@ def test_a_bad_mount_names_its_cause_and_changes_nothing(
     (folder / "outer/inner").mkdir(parents=True)
     (folder / "link").symlink_to(place)
     dictfs("init", folder / "newer")
-    format_file = folder / "newer/format"
-    format_file.write_text(format_file.read_text().replace("format 1", "format 2"))
+    (folder / "newer/format").write_text("dictfs store\nformat 2\n")
     before = snapshot_of(folder)
     assert message in dictfs("mount", store, mount_point, status=1, cwd=folder).stderr
     assert snapshot_of(folder) == before

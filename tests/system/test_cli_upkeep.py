@@ -198,6 +198,7 @@ def test_training_leaves_out_what_is_marked(volume, source):
     (volume / "private").mkdir()
     os.setxattr(volume / "private", "user.dictfs.learn", b"no")
     (volume / "private/file").write_bytes(secret_lines(MIB))
+    volume.commit()
     paths = [volume.path] if source == "files" else []
     dictfs("dict", "train", volume.path, *paths, "--name", "mine", "--size", "16K")
     trained = dictionary_named(volume, "mine")
