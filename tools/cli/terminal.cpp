@@ -50,7 +50,7 @@ std::string with_commas(uint64_t number) {
 }
 
 std::string count_of(uint64_t count, std::string_view noun) {
-  const std::string text = fmt::format("{} {}", with_commas(count), noun);
+  std::string text = fmt::format("{} {}", with_commas(count), noun);
   if (count == 1) return text;
   return noun.ends_with('y') ? text.substr(0, text.size() - 1) + "ies" : text + "s";
 }
