@@ -60,6 +60,7 @@ store_lib = static_library('dictfs_store',
   'upkeep/dictionary_admin.cpp',
   'upkeep/recompressor.cpp',
   'upkeep/snapshots.cpp',
+  'upkeep/stored_sizes.cpp',
   dependencies: [codecs_dep, lmdb_dep, xxhash_dep.partial_dependency(includes: true, compile_args: true), asio_dep],
   cpp_pch: precompiled_header)
 store_dep = declare_dependency(link_with: store_lib, dependencies: [codecs_dep])
