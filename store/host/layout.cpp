@@ -31,7 +31,7 @@ std::optional<uint64_t> parse_number(std::string_view text, int base = 10) {
   return value;
 }
 
-// The checksum covers the version too, so that a flipped bit there does not pass for a newer store.
+// The checksum covers the version too, which tells a flipped bit there from a newer store.
 std::string id_line(uint64_t store_id) {
   const std::string id = fmt::format("id {:016x}", store_id);
   return fmt::format("{} {:08x}", id, checksum(as_bytes(id), kFormatVersion));
@@ -101,11 +101,15 @@ uint64_t check_format(Directory& directory) {
   }
   const auto version = parse_number(lines[1].substr(lines[1].find(' ') + 1));
   const auto id = lines.size() > 2 ? parse_id_line(lines[2]) : std::nullopt;
-  if (!version || *version == 0 || (id && *version != kFormatVersion)) throw unreadable();
+  if (!version || *version == 0) throw unreadable();
   if (*version > kFormatVersion) {
+    // Even where the number looks like damage, only the user may overrule it.
+    const std::string doubt =
+        fmt::format(", or if no newer one has had this store, set the number in {} back to {}",
+                    path, kFormatVersion);
     throw Error::refused(ENOTSUP, fmt::format("the store has format {}, which is newer than this "
-                                              "dictfs reads (format {}); upgrade dictfs",
-                                              *version, kFormatVersion));
+                                              "dictfs reads (format {}); upgrade dictfs{}",
+                                              *version, kFormatVersion, id ? doubt : ""));
   }
   if (id && lines.size() == 3) return *id;
   if (!lines.back().starts_with("feature ")) throw unreadable();
