@@ -5,6 +5,7 @@
 #include <sys/eventfd.h>
 
 #include <cerrno>
+#include <chrono>
 #include <cstdlib>
 #include <thread>
 #include <vector>
@@ -16,6 +17,9 @@ namespace {
 
 // More than the kernel's background requests, so that blocked writers leave threads for the rest.
 constexpr size_t kThreadCount = 24;
+// A request is usually followed by another, and waking a sleeping core can cost more than serving
+// one, above all in a virtual machine. So one thread keeps looking for this long before it sleeps.
+constexpr auto kLinger = std::chrono::microseconds(100);
 
 // libfuse allocates the memory on first use.
 struct RequestBuffer : fuse_buf {
@@ -38,8 +42,7 @@ RequestLoop::RequestLoop(fuse_session* session)
   check(epoll_ && stop_event_);
   const int device = fuse_session_fd(session);
   check(fcntl(device, F_SETFL, fcntl(device, F_GETFL) | O_NONBLOCK) == 0);
-  epoll_event on_request{.events = EPOLLIN | EPOLLET};
-  check(epoll_ctl(epoll_.get(), EPOLL_CTL_ADD, device, &on_request) == 0);
+  check(watch_device(EPOLL_CTL_ADD, true));
   epoll_event on_stop{.events = EPOLLIN};
   check(epoll_ctl(epoll_.get(), EPOLL_CTL_ADD, stop_event_.get(), &on_stop) == 0);
 }
@@ -65,10 +68,33 @@ void RequestLoop::sleep_until_request() {
   epoll_wait(epoll_.get(), &event, 1, -1);
 }
 
+bool RequestLoop::watch_device(int operation, bool wake_sleepers) {
+  epoll_event on_request{.events = wake_sleepers ? EPOLLIN | EPOLLET : 0U};
+  return epoll_ctl(epoll_.get(), operation, fuse_session_fd(session_), &on_request) == 0;
+}
+
+int RequestLoop::linger(fuse_buf& buffer) {
+  if (lingering_.exchange(true)) return -EAGAIN;
+  int result = -EAGAIN;
+  watch_device(EPOLL_CTL_MOD, false);
+  const auto end = std::chrono::steady_clock::now() + kLinger;
+  while (result == -EAGAIN && std::chrono::steady_clock::now() < end) {
+    std::this_thread::yield();
+    result = fuse_session_receive_buf(session_, &buffer);
+  }
+  // This also wakes a sleeper for any request that has come in meanwhile.
+  const bool watched = watch_device(EPOLL_CTL_MOD, true);
+  DICTFS_ASSERT(watched);
+  lingering_ = false;
+  return result;
+}
+
 void RequestLoop::serve() {
   RequestBuffer buffer;
-  while (!stopping_) {
-    const int result = fuse_session_receive_buf(session_, &buffer);
+  for (int result = 0; !stopping_;) {
+    const bool has_served = result > 0;
+    result = fuse_session_receive_buf(session_, &buffer);
+    if (result == -EAGAIN && has_served) result = linger(buffer);
     if (result > 0) {
       fuse_session_process_buf(session_, &buffer);
     } else if (result == -EAGAIN) {

@@ -5,6 +5,7 @@
 
 #include "base/descriptor.h"
 
+struct fuse_buf;
 struct fuse_session;
 
 namespace dictfs::fs::fuse {
@@ -22,12 +23,15 @@ class RequestLoop {
 
  private:
   void serve();
+  bool watch_device(int operation, bool wake_sleepers);
+  int linger(fuse_buf& buffer);
   void sleep_until_request();
 
   fuse_session* session_;
   Descriptor epoll_;
   Descriptor stop_event_;
   std::atomic<bool> stopping_ = false;
+  std::atomic<bool> lingering_ = false;
 };
 
 }  // namespace dictfs::fs::fuse

@@ -15,6 +15,8 @@ namespace dictfs::fs::fuse {
 namespace {
 
 constexpr unsigned kMaxBackgroundRequests = 16;
+// More would gain little, and each fault in a mapped file reads this much.
+constexpr size_t kReadaheadBytes = 512 * kKiB;
 
 // Where libfuse's messages go while a mount is being set up.
 thread_local std::string* setup_messages = nullptr;
@@ -43,9 +45,22 @@ void on_init(void* context, fuse_conn_info* connection) {
        FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_PARALLEL_DIROPS);
   connection->max_background = kMaxBackgroundRequests;
   connection->congestion_threshold = kMaxBackgroundRequests;
+  connection->max_readahead = kReadaheadBytes;
   connection->time_gran = 1;
   if ((connection->want & FUSE_CAP_WRITEBACK_CACHE) != 0) mount.times = store::Times::keep;
   mount.lists_without_opening = (connection->capable & FUSE_CAP_NO_OPENDIR_SUPPORT) != 0;
+}
+
+// Only root can lift a mount's limit of 128 KiB. For others the store's own readahead has to do.
+void allow_larger_readahead(const std::string& mount_point) {
+  struct statx facts {};
+  // Asks for nothing, since no request would be answered yet.
+  if (geteuid() != 0 || statx(AT_FDCWD, mount_point.c_str(), AT_STATX_DONT_SYNC, 0, &facts) != 0)
+    return;
+  const std::string setting =
+      fmt::format("/sys/class/bdi/{}:{}/read_ahead_kb", facts.stx_dev_major, facts.stx_dev_minor);
+  const Descriptor file(open(setting.c_str(), O_WRONLY | O_CLOEXEC));
+  if (file) dprintf(file.get(), "%zu", kReadaheadBytes / kKiB);
 }
 
 class Arguments {
@@ -115,6 +130,7 @@ Session::Session(Filesystem& filesystem, const MountSettings& settings)
     throw Error::refused(parts_->session ? EPERM : EINVAL,
                          messages.empty() ? "fusermount3 refused the mount" : messages);
   }
+  allow_larger_readahead(settings.mount_point);
   parts_->loop.emplace(parts_->session.get());
   parts_->mount.kernel_cache.attach(parts_->session.get());
 }
