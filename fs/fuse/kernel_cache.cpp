@@ -9,12 +9,24 @@
 namespace dictfs::fs::fuse {
 namespace {
 
-// Each waiter ties up a thread and needs another to take the writes.
-constexpr int kMaxWaiters = 6;
+// Each waiter ties up a thread and needs another to take the writes. A few can be spared.
+constexpr int kSpareThreads = 6;
+constexpr int kMaxWaiters = 256;
+// That of Linux 6.16, from which on invalidating a page waits for a write that is on its way.
+constexpr unsigned kWaitingProtocol = 44;
 constexpr auto kQuietPause = std::chrono::microseconds(100);
 constexpr int kMaxQuietChecks = 5000;
 
 }  // namespace
+
+void KernelCache::attach(fuse_session* session, std::function<void()> add_thread) {
+  session_ = session;
+  add_thread_ = std::move(add_thread);
+}
+
+void KernelCache::set_protocol(unsigned minor_version) {
+  invalidation_waits_ = minor_version >= kWaitingProtocol;
+}
 
 // The kernel answers ENOENT for what it has not cached, which is as good as success.
 
@@ -39,6 +51,14 @@ void KernelCache::name_changed(FileId directory, std::string_view name) {
   content_changed(directory);
 }
 
+bool KernelCache::make_up_for(int waiters) {
+  if (waiters > kMaxWaiters) return false;
+  for (int added = added_threads_; kSpareThreads + added < waiters; added = added_threads_) {
+    if (added_threads_.compare_exchange_strong(added, added + 1)) add_thread_();
+  }
+  return true;
+}
+
 bool KernelCache::is_quiet() const {
   pollfd requests{.fd = fuse_session_fd(session_), .events = POLLIN};
   return poll(&requests, 1, 0) == 0 && writes_ == 0;
@@ -46,11 +66,11 @@ bool KernelCache::is_quiet() const {
 
 bool KernelCache::write_back(FileId file, uint64_t offset, uint64_t end) {
   const Tally waiter(waiters_);
-  if (waiter.place() > kMaxWaiters) return false;
+  if (!make_up_for(waiter.place())) return false;
   const uint64_t length = end == UINT64_MAX ? 0 : end - offset;
   fuse_lowlevel_notify_inval_inode(session_, file.bits(), static_cast<off_t>(offset),
                                    static_cast<off_t>(length));
-  // Before Linux 6.16 that does not wait for writes that were on their way already.
+  if (invalidation_waits_) return true;
   for (int checks = 0, quiet = 0; checks < kMaxQuietChecks; ++checks) {
     quiet = is_quiet() ? quiet + 1 : 0;
     if (quiet == 2) return true;

@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <cstdint>
+#include <functional>
 
 #include "fs/filesystem.h"
 
@@ -12,7 +13,9 @@ namespace dictfs::fs::fuse {
 // Keeps the kernel's cache honest, and gets written data out of it. Thread-safe.
 class KernelCache final : public CacheObserver {
  public:
-  void attach(fuse_session* session) { session_ = session; }
+  // `add_thread` gives the session one more thread to serve requests.
+  void attach(fuse_session* session, std::function<void()> add_thread);
+  void set_protocol(unsigned minor_version);
 
   void status_changed(FileId file) override;
   void content_changed(FileId file) override;
@@ -39,9 +42,13 @@ class KernelCache final : public CacheObserver {
   Tally count_write() { return Tally(writes_); }
 
  private:
+  bool make_up_for(int waiters);
   bool is_quiet() const;
 
   fuse_session* session_ = nullptr;
+  std::function<void()> add_thread_;
+  std::atomic<bool> invalidation_waits_ = false;
+  std::atomic<int> added_threads_ = 0;
   std::atomic<int> writes_ = 0;
   std::atomic<int> waiters_ = 0;
 };

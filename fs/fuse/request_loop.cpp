@@ -56,6 +56,17 @@ void RequestLoop::run(const std::function<void()>& on_ending) {
   std::vector<std::jthread> threads;
   for (size_t i = 1; i < kThreadCount; ++i) threads.emplace_back(work);
   work();
+  // A thread that is being joined may still add another.
+  do {
+    threads.clear();
+    const std::lock_guard lock(added_mutex_);
+    threads.swap(added_threads_);
+  } while (!threads.empty());
+}
+
+void RequestLoop::add_thread() {
+  const std::lock_guard lock(added_mutex_);
+  added_threads_.emplace_back([this] { serve(); });
 }
 
 void RequestLoop::stop() {

@@ -2,6 +2,9 @@
 
 #include <atomic>
 #include <functional>
+#include <mutex>
+#include <thread>
+#include <vector>
 
 #include "base/descriptor.h"
 
@@ -10,7 +13,7 @@ struct fuse_session;
 
 namespace dictfs::fs::fuse {
 
-// Serves a session's requests on a fixed set of threads. libfuse's own loop wakes its threads in
+// Serves a session's requests on a set of threads. libfuse's own loop wakes its threads in
 // turn, each with cold caches, and cannot be stopped from another thread.
 class RequestLoop {
  public:
@@ -20,6 +23,8 @@ class RequestLoop {
   void run(const std::function<void()>& on_ending);
   // Thread-safe.
   void stop();
+  // For a handler that is about to wait for other requests. The thread stays. Thread-safe.
+  void add_thread();
 
  private:
   void serve();
@@ -32,6 +37,8 @@ class RequestLoop {
   Descriptor stop_event_;
   std::atomic<bool> stopping_ = false;
   std::atomic<bool> lingering_ = false;
+  std::mutex added_mutex_;
+  std::vector<std::jthread> added_threads_;
 };
 
 }  // namespace dictfs::fs::fuse

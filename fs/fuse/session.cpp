@@ -47,6 +47,7 @@ void on_init(void* context, fuse_conn_info* connection) {
   connection->congestion_threshold = kMaxBackgroundRequests;
   connection->max_readahead = kReadaheadBytes;
   connection->time_gran = 1;
+  mount.kernel_cache.set_protocol(connection->proto_minor);
   if ((connection->want & FUSE_CAP_WRITEBACK_CACHE) != 0) mount.times = store::Times::keep;
   mount.lists_without_opening = (connection->capable & FUSE_CAP_NO_OPENDIR_SUPPORT) != 0;
 }
@@ -132,7 +133,7 @@ Session::Session(Filesystem& filesystem, const MountSettings& settings)
   }
   allow_larger_readahead(settings.mount_point);
   parts_->loop.emplace(parts_->session.get());
-  parts_->mount.kernel_cache.attach(parts_->session.get());
+  parts_->mount.kernel_cache.attach(parts_->session.get(), [this] { parts_->loop->add_thread(); });
 }
 
 Session::~Session() = default;

@@ -3,6 +3,8 @@
 import errno
 import mmap
 import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from support import calls, samples
@@ -140,3 +142,17 @@ def test_df_shows_the_stores_use_and_the_hosts_free_space(new_disk, new_volume):
     assert 8 * MIB <= (status.f_blocks - status.f_bfree) * status.f_frsize < 10 * MIB
     assert status.f_bavail * status.f_frsize == pytest.approx(disk.free_bytes(), abs=4 * MIB)
     assert status.f_namemax == 255
+
+
+def test_more_seekers_than_the_server_has_threads_all_find_their_unwritten_data(volume):
+    seekers = 48
+    together = threading.Barrier(seekers)
+
+    def seek(number):
+        with calls.opened(volume / str(number)) as file:
+            os.pwrite(file, b"x" * 64 * PAGE, MIB)
+            together.wait()
+            return os.lseek(file, 0, os.SEEK_DATA)
+
+    with ThreadPoolExecutor(seekers) as pool:
+        assert list(pool.map(seek, range(seekers))) == [MIB] * seekers
