@@ -185,7 +185,7 @@ std::optional<std::string> OfflineStore::write_back() {
   builder.finish(journal_.tail.generation + 1);
   Reserve reserve(*directory_);
   replay_patches(*directory_, reserve, *metadata_, journal_.patches);
-  const auto kept = rows_are_lost_ ? std::optional(keep_damaged_database()) : std::nullopt;
+  auto kept = rows_are_lost_ ? std::optional(keep_damaged_database()) : std::nullopt;
 
   const auto empty_journal = [&] {
     const auto journal = directory_->open(kJournalFile, OpenMode::write);

@@ -42,7 +42,8 @@ void detach_as_user(const std::string& mount_point, bool lazy) {
   if (status == 0) return;
   const std::string reason = capture.text();
   if (reason.ends_with("busy")) throw busy(mount_point);
-  throw Error::refused(EPERM, reason + "; only root and the user who mounted it may unmount it");
+  throw Error::refused(EPERM,
+                       reason + "; if another user mounted it, ask them or root to unmount it");
 }
 
 void detach(const std::string& mount_point, bool lazy) {
