@@ -150,8 +150,8 @@ TEST(Fixture, Format1HoldsEveryMethodKindAndTable) {
                 });
   EXPECT_EQ(methods, std::set(kMethods.begin(), kMethods.end()));
   EXPECT_EQ(kinds, std::set(kKinds.begin(), kKinds.end()));
-  for (uint8_t table = 0; table <= number(Table::dedup); ++table) {
-    EXPECT_GT(store.row_count(Table{table}), 0U) << name_of(Table{table});
+  for (auto table = Table::settings; table <= Table::dedup; table = store::advance(table)) {
+    EXPECT_GT(store.row_count(table), 0U) << name_of(table);
   }
 }
 

@@ -30,7 +30,8 @@ void observe_file(TestStore& store, store::FileId id, const std::string& path, O
   } catch (const Error&) {
     file.has_error = true;
   }
-  for (const auto& [name, child] : children) observe_file(store, child, path + "/" + name, seen);
+  const std::string prefix = path + "/";
+  for (const auto& [name, child] : children) observe_file(store, child, prefix + name, seen);
 }
 
 }  // namespace
