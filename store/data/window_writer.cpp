@@ -53,7 +53,10 @@ void WindowWriter::write(const std::vector<BufferedPage>& pages,
     }
     if (options_.dedup) sort_out(window);
     form_groups(window);
-    if (!window.groups.empty()) window.plan = dictionaries_.compressor().plan(window.groups);
+    if (!window.groups.empty()) {
+      const std::lock_guard lock(plan_mutex_);
+      window.plan = dictionaries_.compressor().plan(window.groups);
+    }
 
     const std::vector<size_t> bounds = batch_bounds(window.groups);
     workers_.for_each(bounds.size() - 1, [&](size_t batch) {

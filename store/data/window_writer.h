@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <functional>
+#include <mutex>
 
 #include "store/data/page_loader.h"
 #include "store/data/run_batch.h"
@@ -46,6 +47,8 @@ class WindowWriter {
   WorkerPool& workers_;
   const StoreOptions& options_;
   std::atomic<uint64_t> next_run_;
+  // Windows are planned in turn, or one would go without what the one before is still learning.
+  std::mutex plan_mutex_;
 };
 
 }  // namespace dictfs::store
