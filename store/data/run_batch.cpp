@@ -62,11 +62,12 @@ void RunBatch::enter_as_new(Ledger& ledger) const {
 
 void RunBatch::enter_as_replacements(Ledger& ledger,
                                      std::span<const Position> old_positions) const {
-  DICTFS_ASSERT(old_positions.size() == members_.size());
+  DICTFS_ASSERT(old_positions.empty() || old_positions.size() == members_.size());
   enter_bytes(ledger);
   for (size_t i = 0; i < members_.size(); ++i) {
     Run* present = ledger.find_run(members_[i].id);
-    if (present == nullptr || present->position != old_positions[i]) continue;
+    if (present == nullptr) continue;
+    if (!old_positions.empty() && present->position != old_positions[i]) continue;
     Run replacement = members_[i].run;
     for (size_t slot = 0; slot < present->slots.size(); ++slot) {
       if (!present->is_live(slot)) continue;

@@ -41,8 +41,9 @@ class RunBatch {
   // adds the references.
   void enter_as_new(Ledger& ledger) const;
   // After write(): makes each run take the place of its namesake and keep that one's references,
-  // unless that has gone or has moved from its place in `old_positions`.
-  void enter_as_replacements(Ledger& ledger, std::span<const Position> old_positions) const;
+  // unless that has gone. A mere copy gives `old_positions`, so as not to undo a recompression that
+  // has moved the run since.
+  void enter_as_replacements(Ledger& ledger, std::span<const Position> old_positions = {}) const;
 
  private:
   void enter_bytes(Ledger& ledger) const;

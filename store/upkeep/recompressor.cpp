@@ -33,18 +33,51 @@ class Recompressor::Pass {
         metadata_(owner.parts_.target.metadata),
         mode_(mode),
         report_(report),
-        dictionaries_(owner.dictionaries_.list()) {}
+        dictionaries_(owner.dictionaries_.list()),
+        compressor_(owner.options_.compressor) {}
 
   RecompressResult run() {
+    offer_lasting_dictionaries();
     scan_in_steps(metadata_, KeyRange::prefix(Table::inodes), [&](auto&, const Row& row) {
       progress_.total += Inode::decode(row.value).data_pages * kPageBytes;
     });
     for_each_chunk(metadata_, [&](const ChunkVisit& visit) { take(visit); });
     finish_window();
+    hand_over_dictionaries();
     return {tried_, rewritten_, unreadable_};
   }
 
  private:
+  // The others stay out: with them at hand, better ones would not seem worth their room, though
+  // they would free that of the old ones.
+  void offer_lasting_dictionaries() {
+    std::set<DictionaryId> lasting;
+    const uint8_t effort = Run::effort_of(mode_.value_or(owner_.options_.mode), true);
+    scan_in_steps(metadata_, KeyRange::prefix(Table::runs), [&](auto&, const Row& row) {
+      const Run run = Run::decode(row.value);
+      if (run.effort < effort) return;
+      for (const Run::Slot& slot : run.slots) lasting.insert(slot.dictionary);
+    });
+    for (const auto& candidate : owner_.dictionaries_.compressor().candidates()) {
+      const bool is_static = candidate->kind() == codecs::DictionaryKind::fixed;
+      if (is_static ||
+          (candidate->id() != DictionaryId::none && lasting.contains(candidate->id()))) {
+        compressor_.add_candidate(candidate);
+      }
+    }
+  }
+
+  // Later writes go on with what the pass has learned.
+  void hand_over_dictionaries() {
+    const auto stored = owner_.dictionaries_.list();
+    for (const auto& candidate : compressor_.candidates()) {
+      if (stored.contains(candidate->id()) && !dictionaries_.contains(candidate->id()) &&
+          candidate->kind() != codecs::DictionaryKind::fixed) {
+        owner_.dictionaries_.compressor().add_candidate(candidate);
+      }
+    }
+  }
+
   codecs::Policy policy_for(const ChunkVisit& visit) const {
     const auto own = visit.settings.mode;
     return {.mode = own == codecs::Mode::off ? *own
@@ -148,7 +181,7 @@ class Recompressor::Pass {
 
   void finish_window() {
     if (runs_.empty()) return;
-    const auto plan = owner_.dictionaries_.compressor().plan(groups_);
+    const auto plan = compressor_.plan(groups_);
     const std::vector<size_t> bounds = batch_bounds(groups_);
     const size_t batches = bounds.size() - 1;
     const size_t round = kBatchesPerRound * std::max<size_t>(owner_.workers_.thread_count(), 1);
@@ -209,11 +242,10 @@ class Recompressor::Pass {
 
   void rewrite(const codecs::WindowPlan& plan, size_t first_group, size_t end_group) {
     RunBatch batch(metadata_.store_id(), owner_.dictionaries_);
-    std::vector<Position> old_positions;
     std::vector<std::pair<RunId, uint8_t>> unchanged;
     for (size_t group = first_group; group < end_group; ++group) {
       const LoadedRun& loaded = runs_[group];
-      const auto encoded = owner_.dictionaries_.compressor().encode(plan, groups_, group);
+      const auto encoded = compressor_.encode(plan, groups_, group);
       const std::vector<bool> better = choose(loaded, encoded);
       const auto gains = static_cast<uint64_t>(std::ranges::count(better, true));
       tried_ += better.size();
@@ -224,13 +256,12 @@ class Recompressor::Pass {
         continue;
       }
       batch.begin_run(loaded.id, effort);
-      old_positions.push_back(loaded.run.position);
       add_mixed_run(batch, group, encoded, better);
     }
     const auto claim = owner_.committer_.claim(batch.size_bytes());
     batch.write(owner_.parts_.log);
     Edit edit = owner_.committer_.edit();
-    batch.enter_as_replacements(edit.ledger(), old_positions);
+    batch.enter_as_replacements(edit.ledger());
     for (const auto& [id, effort] : unchanged) {
       if (Run* run = edit.ledger().find_run(id)) run->effort = std::max(run->effort, effort);
     }
@@ -242,6 +273,7 @@ class Recompressor::Pass {
   const std::optional<codecs::Mode> mode_;
   const ProgressCallback& report_;
   const std::map<DictionaryId, DictionaryInfo> dictionaries_;  // As the pass began.
+  codecs::Compressor compressor_;
   Progress progress_{.phase = "recompressing"};
   uint64_t walked_bytes_ = 0;
 

@@ -304,6 +304,21 @@ TEST(Recompress, ShrinksKeepsTimesAndDoesNothingTheSecondTime) {
   EXPECT_EQ(recompress(store, codecs::Mode::standard).pages_tried, 0U);
 }
 
+TEST(Recompress, ReachesRunsThatCompactionMovesMeanwhile) {
+  TestStore store(small_options("mode=fast"));
+  const Bytes data = samples::json(2 * kMiB, 1);
+  const InodeId id = store.write("file", data);
+  store.store().committer().checkpoint();
+  for (uint64_t offset = 0; offset < data.size(); offset += 64 * kPageBytes) {
+    store.store().editor().zero(id, offset, kPageBytes, Times::update);
+  }
+  const Bytes content = store.read("file");
+  const auto compact = [&](const Progress&) { store.store().compact(ignore_progress); };
+  store.store().recompressor().run(codecs::Mode::standard, compact, [](InodeId) {});
+  EXPECT_EQ(recompress(store, codecs::Mode::standard).pages_tried, 0U);
+  EXPECT_EQ(store.read("file"), content);
+}
+
 TEST(Compaction, LeavesNoGarbage) {
   TestStore store;
   store.write("file", samples::random(kMiB, 1));
