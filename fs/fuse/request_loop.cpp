@@ -20,6 +20,11 @@ constexpr size_t kThreadCount = 24;
 // A request is usually followed by another, and waking a sleeping core can cost more than serving
 // one, above all in a virtual machine. So one thread keeps looking for this long before it sleeps.
 constexpr auto kLinger = std::chrono::microseconds(100);
+// Where the cores are busy, none needs waking, and a thread that yields keeps requests waiting for
+// a whole time slice. After that has happened, nobody lingers for many times as long.
+constexpr auto kCoreWasWanted = std::chrono::microseconds(500);
+constexpr int kRestFactor = 200;
+constexpr auto kLongestRest = std::chrono::seconds(1);
 
 // libfuse allocates the memory on first use.
 struct RequestBuffer : fuse_buf {
@@ -86,12 +91,19 @@ bool RequestLoop::watch_device(int operation, bool wake_sleepers) {
 
 int RequestLoop::linger(fuse_buf& buffer) {
   if (lingering_.exchange(true)) return -EAGAIN;
+  const auto start = Clock::now();
+  if (start < next_linger_) {
+    lingering_ = false;
+    return -EAGAIN;
+  }
   int result = -EAGAIN;
   watch_device(EPOLL_CTL_MOD, false);
-  const auto end = std::chrono::steady_clock::now() + kLinger;
-  while (result == -EAGAIN && std::chrono::steady_clock::now() < end) {
+  while (result == -EAGAIN && Clock::now() < start + kLinger) {
     std::this_thread::yield();
     result = fuse_session_receive_buf(session_, &buffer);
+  }
+  if (const auto taken = Clock::now() - start; taken > kCoreWasWanted) {
+    next_linger_ = start + std::min<Clock::duration>(kRestFactor * taken, kLongestRest);
   }
   // This also wakes a sleeper for any request that has come in meanwhile.
   const bool watched = watch_device(EPOLL_CTL_MOD, true);

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <atomic>
+#include <chrono>
 #include <functional>
 #include <mutex>
 #include <thread>
@@ -27,6 +28,8 @@ class RequestLoop {
   void add_thread();
 
  private:
+  using Clock = std::chrono::steady_clock;
+
   void serve();
   bool watch_device(int operation, bool wake_sleepers);
   int linger(fuse_buf& buffer);
@@ -37,6 +40,7 @@ class RequestLoop {
   Descriptor stop_event_;
   std::atomic<bool> stopping_ = false;
   std::atomic<bool> lingering_ = false;
+  Clock::time_point next_linger_;  // For the thread that has set lingering_.
   std::mutex added_mutex_;
   std::vector<std::jthread> added_threads_;
 };
