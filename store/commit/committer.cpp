@@ -15,6 +15,14 @@ constexpr size_t kMaxJournalRows = 4096;
 // On a full disk, a commit must fit in the base of the reserve.
 constexpr size_t kCheckpointRowsWhenFull = 96;
 
+// False for a store that was opened read-only; throws for one that has failed. In this order, a
+// failure on another thread cannot pass for the first, and so for a commit that was not needed.
+bool may_commit(const Health& health) {
+  if (health.writable()) return true;
+  health.require_sound();
+  return false;
+}
+
 }  // namespace
 
 Committer::Committer(const Parts& parts, const JournalTail& journal_tail, Hooks hooks)
@@ -85,8 +93,7 @@ void Committer::sync() {
   const uint64_t earlier_cuts = cuts_begun_;
   const std::lock_guard lock(commit_mutex_);
   if (last_durable_cut_ > earlier_cuts) return;
-  parts_.health.require_sound();
-  if (!parts_.health.writable()) return;
+  if (!may_commit(parts_.health)) return;
   const Cut cut = make_cut();
   if (!sealed_is_durable_ && !write_to_journal(cut)) write_to_database(cut);
   last_durable_cut_ = cut.number;
@@ -94,8 +101,7 @@ void Committer::sync() {
 
 void Committer::checkpoint() {
   const std::lock_guard lock(commit_mutex_);
-  parts_.health.require_sound();
-  if (!parts_.health.writable()) return;
+  if (!may_commit(parts_.health)) return;
   const Cut cut = make_cut();
   if (!metadata_.sealed().empty()) write_to_database(cut);
   last_durable_cut_ = cut.number;
