@@ -125,18 +125,18 @@ Compactor::Survey Compactor::survey(SegmentId segment) {
 
 // Frees space without needing any, which copying does.
 void Compactor::discard_gaps(const Victim& victim) {
-  if (victim.info.live_bytes == 0) return;
-  if (std::exchange(live_bytes_at_discard_[victim.id], victim.info.live_bytes) ==
-      victim.info.live_bytes)
-    return;
+  const uint64_t live_bytes = victim.info.live_bytes;
+  if (live_bytes == 0 || live_bytes_at_discard_[victim.id] == live_bytes) return;
   const Survey found = survey(victim.id);
   const std::string name = segment_file_name(victim.id);
-  if (found.gaps.empty() || !parts_.directory.size_of(name)) return;
-  committer_.checkpoint();  // What died must stay dead after a crash.
-  parts_.health.watch([&] {
-    const auto file = parts_.directory.open(name, OpenMode::write);
-    for (const auto& [offset, length] : found.gaps) file->discard(offset, length);
-  });
+  if (!found.gaps.empty() && parts_.directory.size_of(name)) {
+    committer_.checkpoint();  // What died must stay dead after a crash.
+    parts_.health.watch([&] {
+      const auto file = parts_.directory.open(name, OpenMode::write);
+      for (const auto& [offset, length] : found.gaps) file->discard(offset, length);
+    });
+  }
+  live_bytes_at_discard_[victim.id] = live_bytes;
 }
 
 void Compactor::evacuate(SegmentId segment, Pass& pass) {

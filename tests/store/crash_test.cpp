@@ -188,12 +188,16 @@ TEST(Crash, GarbageIsDiscardedInPlaceWhenNothingCanBeCopied) {
   const Bytes content = rig.store.read("file");
   size_t discards = 0;
   rig.disk.on_call = [&](std::string_view call, const std::string& name) {
-    discards += call == "discard" ? 1 : 0;
-    if (call == "allocate" || (call == "write" && name.ends_with(".seg")))
+    const bool is_first_discard = call == "discard" && ++discards == 1;
+    if (is_first_discard || call == "allocate" || (call == "write" && name.ends_with(".seg"))) {
       throw Error::io(ENOSPC, "cannot write");
+    }
   };
-  EXPECT_EQ(errno_of([&] { rig.store.store().compact(ignore_progress); }), ENOSPC);
-  EXPECT_EQ(discards, 1U);
+  // The discard that failed is tried again, and the one that worked is not.
+  for (const size_t expected : {1, 2, 2}) {
+    EXPECT_EQ(errno_of([&] { rig.store.store().compact(ignore_progress); }), ENOSPC);
+    EXPECT_EQ(discards, expected);
+  }
   rig.disk.on_call = nullptr;
   rig.store.kill();
   rig.store.reopen();
