@@ -11,12 +11,13 @@ struct ChunkVisit {
   InodeId inode;
   ChunkIndex index;
   Chunk chunk;
-  PolicySettings settings;  // The effective ones.
-  codecs::DataType guessed_type = codecs::DataType::unknown;
+  codecs::Policy policy;
 };
 
 // Visits every chunk that holds references, file by file: those of the live tree, then those that
-// only snapshots see. Holds no lock during `visit`, and may miss what changes meanwhile.
-void for_each_chunk(Metadata& metadata, const std::function<void(const ChunkVisit&)>& visit);
+// only snapshots see. Holds no lock during `visit`, and may miss what changes meanwhile. Files
+// for which no mode is set get `default_mode`.
+void for_each_chunk(Metadata& metadata, codecs::Mode default_mode,
+                    const std::function<void(const ChunkVisit&)>& visit);
 
 }  // namespace dictfs::store

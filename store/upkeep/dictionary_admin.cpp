@@ -159,9 +159,9 @@ std::vector<Bytes> sample_stored_pages(Store& store, const ProgressCallback& pro
   Progress state{.phase = "counting pages"};
   const auto for_each_page = [&](const auto& take) {
     state.done = 0;
-    for_each_chunk(store.metadata(), [&](const ChunkVisit& visit) {
+    for_each_chunk(store.metadata(), store.options().mode, [&](const ChunkVisit& visit) {
       progress(state);
-      if (!visit.settings.learn.value_or(true)) return;
+      if (!visit.policy.learn) return;
       for (const PageRef page : visit.chunk.pages()) {
         if (page.is_hole()) continue;
         take(page);

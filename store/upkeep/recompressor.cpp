@@ -41,18 +41,20 @@ class Recompressor::Pass {
     scan_in_steps(metadata_, KeyRange::prefix(Table::inodes), [&](auto&, const Row& row) {
       progress_.total += Inode::decode(row.value).data_pages * kPageBytes;
     });
-    for_each_chunk(metadata_, [&](const ChunkVisit& visit) { take(visit); });
+    for_each_chunk(metadata_, default_mode(), [&](const ChunkVisit& visit) { take(visit); });
     finish_window();
     hand_over_dictionaries();
     return {tried_, rewritten_, unreadable_};
   }
 
  private:
+  codecs::Mode default_mode() const { return mode_.value_or(owner_.options_.mode); }
+
   // The others stay out: with them at hand, better ones would not seem worth their room, though
   // they would free that of the old ones.
   void offer_lasting_dictionaries() {
     std::set<DictionaryId> lasting;
-    const uint8_t effort = Run::effort_of(mode_.value_or(owner_.options_.mode), true);
+    const uint8_t effort = Run::effort_of(default_mode(), true);
     scan_in_steps(metadata_, KeyRange::prefix(Table::runs), [&](auto&, const Row& row) {
       const Run run = Run::decode(row.value);
       if (run.effort < effort) return;
@@ -76,14 +78,6 @@ class Recompressor::Pass {
         owner_.dictionaries_.compressor().add_candidate(candidate);
       }
     }
-  }
-
-  codecs::Policy policy_for(const ChunkVisit& visit) const {
-    const auto own = visit.settings.mode;
-    return {.mode = own == codecs::Mode::off ? *own
-                                             : mode_.value_or(own.value_or(owner_.options_.mode)),
-            .type = visit.settings.type.value_or(visit.guessed_type),
-            .learn = visit.settings.learn.value_or(true)};
   }
 
   bool is_retired(DictionaryId id) const {
@@ -111,7 +105,8 @@ class Recompressor::Pass {
   }
 
   void take(const ChunkVisit& visit) {
-    const codecs::Policy policy = policy_for(visit);
+    codecs::Policy policy = visit.policy;
+    if (mode_ && policy.mode != codecs::Mode::off) policy.mode = *mode_;
     RunId previous = RunId::none;
     for (size_t place = 0; place < visit.chunk.pages().size(); ++place) {
       const RunId id = visit.chunk.at(place).run();

@@ -304,6 +304,18 @@ TEST(Recompress, ShrinksKeepsTimesAndDoesNothingTheSecondTime) {
   EXPECT_EQ(recompress(store, codecs::Mode::standard).pages_tried, 0U);
 }
 
+TEST(Recompress, GivenModeOverrulesAllButAFileThatIsSetToOff) {
+  TestStore store(small_options("mode=off"));
+  for (const std::string_view mode : {"off", "fast"}) {
+    store.fs().attributes().set({store.create(mode)}, fs::kModeAttribute, as_bytes(mode), 0, {});
+  }
+  store.write("off", samples::json(kPageBytes, 1));
+  store.write("fast", samples::json(2 * kPageBytes, 2));
+  store.write("unset", samples::json(4 * kPageBytes, 3));
+  EXPECT_EQ(store.store().recompressor().run({}, ignore_progress, [](InodeId) {}).pages_tried, 2U);
+  EXPECT_EQ(recompress(store, codecs::Mode::standard).pages_tried, 2U + 4U);
+}
+
 TEST(Recompress, ReachesRunsThatCompactionMovesMeanwhile) {
   TestStore store(small_options("mode=fast"));
   const Bytes data = samples::json(2 * kMiB, 1);
