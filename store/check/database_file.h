@@ -19,7 +19,6 @@ std::optional<std::string> find_database_fault(File& file, const ProgressCallbac
 void verify_database_file(const std::string& path);
 
 struct Salvage {
-  uint64_t row_count = 0;
   uint64_t generation = 0;  // The one whose journal applies.
   // The stamp came from a leaf that may be one commit old, and these are its rows all the same.
   bool fits_previous_journal = false;

@@ -72,8 +72,7 @@ std::string describe_loss(const Salvage& salvage) {
     return "the last commit may be lost: the store goes back to the newest that is whole";
   }
   return "rows of the metadata are lost; besides what is named here, snapshots may be gone or show "
-         "later "
-         "states of files, and the default options may be gone";
+         "later states of files, and the default options may be gone";
 }
 
 }  // namespace

@@ -3,7 +3,6 @@
 // branches that lead to them, and the free list that leaves them out. Damage seldom silences both,
 // and the digest shows when a choice of leaves is right.
 #include <algorithm>
-#include <memory>
 
 #include "base/error.h"
 #include "store/check/database_file.h"
@@ -33,11 +32,8 @@ class Salvager {
 
   Salvage run(const std::function<void(const Row&)>& add) {
     survey();
-    Choice choice = choose();
-    merge(choice.leaves, [&](const Key& key, const HarvestedRow& row) {
-      add({key, row.value});
-      ++choice.result.row_count;
-    });
+    const Choice choice = choose();
+    merge(choice.leaves, [&](const Key& key, const HarvestedRow& row) { add({key, row.value}); });
     return choice.result;
   }
 
