@@ -1,0 +1,123 @@
+// Chosen kinds of harm to the store's files, each with the outcome that it must have.
+#include <gtest/gtest.h>
+
+#include <filesystem>
+
+#include "store/check/offline_store.h"
+#include "store/host/layout.h"
+#include "tests/store/check/victim.h"
+#include "tests/support/sample_data.h"
+
+namespace dictfs::test {
+namespace {
+
+using namespace store;
+using Type = check::Page::Type;
+
+void expect_recovery_without_loss(Victim& victim) {
+  const CheckReport found = expect_sound_recovery(victim);
+  EXPECT_FALSE(found.is_clean());
+  EXPECT_FALSE(found.has_loss()) << to_string(found);
+}
+
+TEST(Salvage, RowsUnderWipedBranchesAreAllFound) {
+  Victim victim(Ending::killed);
+  for (const uint64_t page : victim.pages(Type::branch)) victim.wipe_page(page);
+  expect_recovery_without_loss(victim);
+}
+
+TEST(Salvage, LastCommitIsFoundWithoutEitherMetaPage) {
+  for (const std::vector<uint64_t>& pages : {std::vector<uint64_t>{0}, {1}, {0, 1}}) {
+    Victim victim(Ending::killed);
+    for (const uint64_t page : pages) victim.wipe_page(page);
+    expect_recovery_without_loss(victim);
+  }
+}
+
+TEST(Salvage, OlderMetaPageCannotPassForTheNewer) {
+  for (const size_t page : {0, 1}) {
+    Victim victim(Ending::killed);
+    victim.change(kDatabaseFile, [&](Bytes& all) { all.at(page * kPageBytes + 144) ^= 2; });
+    expect_recovery_without_loss(victim);
+  }
+}
+
+TEST(Salvage, EmptyFirstCommitOfAPackedDatabaseIsNotTaken) {
+  for (const uint64_t page : {0, 1}) {
+    Victim victim(Ending::compacted);
+    victim.wipe_page(page);
+    expect_recovery_without_loss(victim);
+  }
+}
+
+TEST(Salvage, FlippedBitInARowIsPutRight) {
+  Victim victim;
+  const uint64_t page = victim.pages(Type::leaf, Table::inodes).at(1);
+  victim.change(kDatabaseFile, [&](Bytes& all) { all.at((page + 1) * kPageBytes - 12) ^= 4; });
+  expect_recovery_without_loss(victim);
+}
+
+TEST(Salvage, FilesOutliveEveryCopyOfTheSuperblock) {
+  Victim victim(Ending::compacted);
+  victim.wipe_page(victim.pages(Type::leaf, Table::settings).at(0));
+  EXPECT_TRUE(repair(victim.path()).has_loss());
+  EXPECT_TRUE(std::filesystem::exists(victim.file(kDamagedDatabaseFile)));
+  expect_intact_but_for({}, victim);
+}
+
+TEST(Damage, DictionaryIsReadFromItsTwinAndMendedFromIt) {
+  Victim victim(Ending::compacted);
+  victim.open(Victim::read_only());
+  Bytes body;
+  scan_in_steps(victim.store().metadata(), KeyRange::prefix(Table::dictionary_bodies, 0),
+                [&](auto&, const Row& row) {
+                  if (row.value.size() > body.size()) body = copy_of(row.value);
+                });
+  victim.kill();
+  victim.change(kDatabaseFile,
+                [&](Bytes& all) { all.at(as_text(all).find(as_text(body)) + 99) ^= 1; });
+  EXPECT_FALSE(expect_right_or_an_error(victim));
+  expect_recovery_without_loss(victim);
+}
+
+TEST(Damage, MissingJournalIsReported) {
+  Victim victim(Ending::killed);
+  std::filesystem::remove(victim.file(kJournalFile));
+  EXPECT_NE(to_string(repair(victim.path())).find("the journal is missing"), std::string::npos);
+  EXPECT_EQ(to_string(check_offline(victim.path())), "");
+}
+
+TEST(Damage, WithoutUsableMetadataRepairChangesNothing) {
+  const TestStore other;
+  const std::string foreign = other.path() + "/" + kDatabaseFile;
+  for (const Bytes& database : {Bytes(), samples::random(64 * kKiB, 1), read_host_file(foreign)}) {
+    const Victim victim;
+    write_host_file(victim.file(kDatabaseFile), database);
+    const auto files = read_host_folder(victim.path());
+    EXPECT_EQ(errno_of([&] { repair(victim.path()); }), EIO);
+    EXPECT_TRUE(read_host_folder(victim.path()) == files);
+  }
+}
+
+TEST(Repair, CanBeInterruptedAtAnyStep) {
+  Victim victim(Ending::killed);
+  victim.wipe_page(victim.pages(Type::branch).at(0));
+  const auto files = read_host_folder(victim.path());
+  for (int allowed = 0;; allowed += 1 + allowed / 8) {
+    int steps = 0;
+    const ProgressCallback stop = [&](const Progress&) {
+      if (steps++ == allowed) throw Error::refused(ECANCELED);
+    };
+    const int code = errno_of([&] {
+      OfflineStore store(victim.path(), OfflineStore::Access::repair, stop);
+      store.inspect();
+      store.write_back();
+    });
+    if (code != ECANCELED) break;
+    ASSERT_TRUE(read_host_folder(victim.path()) == files) << "after " << allowed << " steps";
+  }
+  expect_intact_but_for({}, victim);
+}
+
+}  // namespace
+}  // namespace dictfs::test
