@@ -1,6 +1,7 @@
 #include "store/check/page_check.h"
 
 #include <algorithm>
+#include <cerrno>
 
 #include "store/data/record.h"
 #include "store/host/layout.h"
@@ -14,6 +15,17 @@ size_t length_without_zeros(ByteView page) {
   size_t length = without_trailing_zeros(page).size();
   while (length > 0 && page[length - 1] == 0) --length;
   return length;
+}
+
+// A sound record of an unknown method is a newer release's, whose format file has lost its feature
+// line. Taking it for damage would have a repair throw the page away.
+void require_known(codecs::MethodId method) {
+  if (codecs::find_method(method) != nullptr) return;
+  throw Error::refused(
+      ENOTSUP,
+      fmt::format(
+          "the store has pages of compression method {}, which this dictfs lacks; upgrade dictfs",
+          number(method)));
 }
 
 }  // namespace
@@ -100,6 +112,7 @@ void PageCheck::read_page(PageRef page, const Run& run, ByteView record, Scratch
 
 void PageCheck::decode(PageRef page, const Run::Slot& slot, ByteView stored, Scratch& scratch) {
   const Record record = Record::parse(stored, inspection_.rows.superblock().store_id, page);
+  require_known(record.method);
   if (record.dictionary == DictionaryId::none) {
     scratch.dictionary.reset();
   } else if (!scratch.dictionary || scratch.dictionary->id() != record.dictionary) {

@@ -102,7 +102,11 @@ const std::vector<Harm> kHarms = {
      }},
     {"BitInFormat",
      [](Victim& v, Random& r) {
-       v.change(kFormatFile, [&](Bytes& all) { flip(all, r() % all.size(), r); });
+       v.change(kFormatFile, [&](Bytes& all) {
+         // Any byte but the version, which may then read as a newer one and be refused.
+         const size_t offset = r() % (all.size() - 1);
+         flip(all, offset < version_offset(all) ? offset : offset + 1, r);
+       });
      }},
     {"ShortFormat",
      [](Victim& v, Random& r) {

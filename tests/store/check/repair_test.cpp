@@ -99,6 +99,43 @@ TEST(Damage, WithoutUsableMetadataRepairChangesNothing) {
   }
 }
 
+TEST(Damage, FlippedVersionIsMendedUnlessItReadsAsANewerOne) {
+  for (unsigned bit = 0; bit < 8; ++bit) {
+    const auto digit = static_cast<char>('1' ^ 1U << bit);
+    SCOPED_TRACE(bit);
+    Victim victim;
+    victim.change(kFormatFile, [&](Bytes& all) { all.at(version_offset(all)) = digit; });
+    if (digit < '2' || digit > '9') {
+      EXPECT_FALSE(repair(victim.path()).has_loss());
+      EXPECT_NO_THROW(victim.open(Victim::read_only()));
+      continue;
+    }
+    const auto files = read_host_folder(victim.path());
+    try {
+      repair(victim.path());
+      ADD_FAILURE() << "it was not refused";
+    } catch (const Error& error) {
+      EXPECT_TRUE(std::string_view(error.what()).ends_with("back to 1")) << error.what();
+    }
+    EXPECT_TRUE(read_host_folder(victim.path()) == files);
+  }
+}
+
+TEST(Repair, LeavesThePagesOfANewerMethodAlone) {
+  TestStore store;
+  const Bytes page = samples::random(kPageBytes, 1);
+  store.write("file", page);
+  Bytes record;
+  Record{.method = codecs::MethodId{200}, .payload = page}.append_to(
+      record, store.superblock().store_id, PageRef(RunId{1}, 0));
+  store.close();
+  write_host_file(store.path() + "/" + segment_file_name(SegmentId{1}), record);
+  std::filesystem::remove(store.path() + "/" + kFormatFile);
+  const auto files = read_host_folder(store.path());
+  EXPECT_EQ(errno_of([&] { repair(store.path()); }), ENOTSUP);
+  EXPECT_TRUE(read_host_folder(store.path()) == files);
+}
+
 TEST(Repair, CanBeInterruptedAtAnyStep) {
   Victim victim(Ending::killed);
   victim.wipe_page(victim.pages(Type::branch).at(0));

@@ -119,6 +119,11 @@ bool expect_right_or_an_error(Victim& victim) {
   return has_error;
 }
 
+size_t version_offset(ByteView format) {
+  constexpr std::string_view kLabel = "format ";
+  return as_text(format).find(kLabel) + kLabel.size();
+}
+
 Bytes with_listed_holes(Bytes content, const CheckReport& report, const std::string& path) {
   for (const Problem& problem : report.problems) {
     if (problem.path != path) continue;
