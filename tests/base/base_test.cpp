@@ -2,6 +2,7 @@
 
 #include <array>
 
+#include "base/lru_cache.h"
 #include "base/serial.h"
 #include "base/text.h"
 
@@ -62,6 +63,18 @@ TEST(Serial, ShortOrOverlongInputIsCorruption) {
   EXPECT_THROW(ByteReader(unfinished).varint(), Error);
   const Bytes overlong(11, 0xff);
   EXPECT_THROW(ByteReader(overlong).varint(), Error);
+}
+
+TEST(LruCache, DropsWhatWasUsedLongestAgoButNeverTheNewest) {
+  LruCache<char, int> cache(10);
+  for (const char key : {'a', 'b'}) cache.insert(key, std::make_shared<int>(), 5);
+  cache.find('a');
+  cache.insert('c', std::make_shared<int>(), 5);
+  EXPECT_TRUE(cache.find('a'));
+  EXPECT_FALSE(cache.find('b'));
+  cache.insert('d', std::make_shared<int>(), 11);
+  EXPECT_FALSE(cache.find('a'));
+  EXPECT_TRUE(cache.find('d'));
 }
 
 }  // namespace
