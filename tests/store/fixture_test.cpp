@@ -155,5 +155,33 @@ TEST(Fixture, Format1HoldsEveryMethodKindAndTable) {
   }
 }
 
+template <typename Value>
+void expect_stored_as(const Value& value, std::initializer_list<Bytes> fields) {
+  Bytes stored;
+  for (const Bytes& field : fields) ByteWriter(stored).bytes(field);
+  EXPECT_EQ(value.encode(), stored);
+  EXPECT_EQ(Value::decode(stored).encode(), stored);
+}
+
+TEST(Fixture, FieldsThatItLeavesUnusedHaveTheBytesOfFormat1) {
+  const store::Run::Slot live{10, codecs::MethodId::zstd, store::DictionaryId{7}, 2};
+  const store::Run::Slot dead{20};
+  expect_stored_as(store::Run{{store::SegmentId{3}, 300}, 5, {{}, live, dead}},
+                   {{3, 0xac, 2, 5}, {10, 0xe0, 1, 3, 7, 2}, {20, 0x80, 0}});
+
+  store::DictionaryInfo own{.type = codecs::DataType::json, .pinned = true, .name = "n"};
+  expect_stored_as(own, {{0, 3, 1}, Bytes(5 + 8 + 1), {'n'}});
+  own = {.retired = true};
+  expect_stored_as(own, {{0, 0, 2}, Bytes(5 + 8 + 1)});
+
+  const store::Inode device{.mode = S_IFCHR | 0644,
+                            .device = 0x103,
+                            .settings = {codecs::Mode::fast, codecs::DataType::json, false}};
+  expect_stored_as(device, {{0xa4, 0x21}, Bytes(4), {0x83, 2}, Bytes(3 * 5 + 4), {0x8a, 1, 0}});
+
+  expect_stored_as(store::Superblock{.restoring = store::SnapshotId{9}, .sweep_pending = true},
+                   {Bytes(8), {2, 1, 1, 1, 1}, {1, 0, 0, 0, 0}, {9, 1}});
+}
+
 }  // namespace
 }  // namespace dictfs::test
