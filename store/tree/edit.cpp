@@ -111,8 +111,11 @@ void Edit::keep_for_snapshots(const Key& key, bool erasing) {
   const Superblock& superblock = transaction_.superblock();
   if (key.parts[0] >= number(superblock.latest_inode_limit)) return;
   if (const auto kept = transaction_.seek(history::versions(key, superblock.latest_snapshot))) {
-    // A row that came and went since the snapshot needs no history.
-    if (erasing && !history::decode(kept->value)) transaction_.erase(kept->key);
+    // A row that came and went since the snapshot needs no history. But until a sweep has ended,
+    // this one may be hiding a later version that a deleted snapshot has left.
+    if (erasing && !superblock.sweep_pending && !history::decode(kept->value)) {
+      transaction_.erase(kept->key);
+    }
     return;
   }
   const std::optional<ByteView> present = transaction_.get(key);

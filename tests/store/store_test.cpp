@@ -288,6 +288,27 @@ TEST(Snapshots, RestoreThatWasCutOffIsFinishedByTheNextOpen) {
   }
 }
 
+TEST(Snapshots, ErasingWhileANewerOneIsBeingRemovedLeavesAnOlderOneAsItWas) {
+  TestStore store;
+  const InodeId id = store.create("file");
+  store.fs().attributes().change({id}, {.size = 4});
+  const SnapshotId older = store.store().snapshots().create("older");
+  store.write("file", as_bytes("late"));
+  const SnapshotId newer = store.store().snapshots().create("newer");
+  store.write("file", as_bytes("last"));
+  {
+    // A removal, up to its sweep.
+    Edit edit = store.store().committer().edit_settled();
+    edit.transaction().erase(SnapshotInfo::key(newer));
+    edit.transaction().change_superblock().latest_snapshot = older;
+    edit.transaction().change_superblock().sweep_pending = true;
+    edit.commit();
+  }
+  store.unlink("file");
+  store.store().snapshots().finish_pending();
+  EXPECT_EQ(store.read(".snapshots/older/file"), Bytes(4));
+}
+
 TEST(Recompress, ShrinksKeepsTimesAndDoesNothingTheSecondTime) {
   TestStore store(small_options("mode=fast"));
   const Bytes data = samples::json(kMiB, 1);
