@@ -100,15 +100,20 @@ def verify_pages(trial, offsets, pages):
 
 def random_reads(trial, warm=False, threads=1):
     offsets = scattered_offsets(trial)
-    shares = [offsets[index::threads] for index in range(threads)]
+    # Made beforehand: a new buffer for each read would time the page faults of this program.
+    pages = [bytearray(b"\xff") * PAGE for _ in offsets]
+    reads = [([page], offset) for page, offset in zip(pages, offsets)]
+
+    def read_share(first):
+        for buffers, offset in reads[first::threads]:
+            os.preadv(file, buffers, offset)
+
     if warm:
         trial.peer.cache_backing_files()
     with opened(trial.path / "file", os.O_RDONLY) as file, ThreadPoolExecutor(threads) as pool:
         with trial.timed(reads=len(offsets)):
-            pread = os.pread
-            results = list(pool.map(lambda share: [pread(file, PAGE, at) for at in share], shares))
-    for share, pages in zip(shares, results):
-        verify_pages(trial, share, pages)
+            list(pool.map(read_share, range(threads)))
+    verify_pages(trial, offsets, pages)
     return len(offsets) / trial.seconds
 
 
