@@ -41,13 +41,8 @@ PageSurvey survey_page(ByteView page) {
   survey.run_count = changes + (page.back() == 0 ? 1 : 0);
 
   unsigned nonzero_count = 0;
-  unsigned top_bit_count = 0;
-  for (const RecordFacts& facts : survey.records) {
-    nonzero_count += facts.nonzero_count;
-    top_bit_count += facts.top_bit_count;
-  }
+  for (const RecordFacts& facts : survey.records) nonzero_count += facts.nonzero_count;
   survey.zero_count = page.size() - nonzero_count;
-  survey.top_bit_count = top_bit_count;
   return survey;
 }
 

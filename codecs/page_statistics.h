@@ -14,15 +14,14 @@ inline constexpr size_t kRecordsPerPage = kPageBytes / kRecordBytes;
 
 struct RecordFacts {
   uint8_t nonzero_count;
-  uint8_t top_bit_count;
+  uint8_t top_bit_count;  // Bytes of 128 or more.
 };
 
 // One vector pass, several times cheaper than a histogram.
 struct PageSurvey {
   size_t size_bytes = 0;
   size_t zero_count = 0;
-  size_t top_bit_count = 0;  // Bytes of 128 or more.
-  size_t run_count = 0;      // Stretches of equal bytes, those of one byte included.
+  size_t run_count = 0;  // Stretches of equal bytes, those of one byte included.
   std::array<RecordFacts, kRecordsPerPage> records{};  // A short last record is padded with zeros.
 };
 
@@ -46,8 +45,6 @@ inline size_t rle_lower_bound_bytes(const PageSurvey& survey) {
   return survey.run_count;
 }
 
-// The length of the `records` payload if no record is Huffman coded; the real one is never longer.
-size_t records_upper_bound_bytes(const PageSurvey& survey);
 // Exactly the length of the `records` payload. Ranks the byte values and reads the page again.
 size_t records_payload_bytes(ByteView page, const PageSurvey& survey, const Histogram& histogram);
 

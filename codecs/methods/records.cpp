@@ -124,10 +124,6 @@ std::optional<size_t> encode(ByteView page, const EncodeSettings& /*settings*/,
 
 }  // namespace records
 
-size_t records_upper_bound_bytes(const PageSurvey& survey) {
-  return records::plan_without_huffman(survey).payload_bytes;
-}
-
 size_t records_payload_bytes(ByteView page, const PageSurvey& survey, const Histogram& histogram) {
   return records::plan_records(page, survey, records::HuffmanEncoder(histogram)).payload_bytes;
 }

@@ -32,8 +32,8 @@ class HuffmanEncoder {
 };
 
 struct HuffmanJob {
-  const uint8_t*
-      codes;  // With room to read a record's worth of the longest codes, and a word more.
+  // With room to read a record's worth of the longest codes, and a word more.
+  const uint8_t* codes;
   size_t code_bytes;
   size_t value_count;
   uint8_t* values;  // With room for a whole record.

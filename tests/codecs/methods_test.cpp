@@ -216,19 +216,16 @@ TEST_P(EveryKernelSet, SurveyAgreesWithCountingByHand) {
     Histogram histogram{};
     std::array<size_t, kRecordsPerPage> nonzero{};
     std::array<size_t, kRecordsPerPage> top_bits{};
-    size_t top_bit_count = 0;
     size_t runs = 0;
     for (size_t i = 0; i < page.size(); ++i) {
       ++histogram[page[i]];
       nonzero[i / kRecordBytes] += page[i] != 0 ? 1 : 0;
       top_bits[i / kRecordBytes] += page[i] / 128;
-      top_bit_count += page[i] / 128;
       runs += i == 0 || page[i] != page[i - 1] ? 1 : 0;
     }
     const PageSurvey survey = survey_page(page);
     ASSERT_EQ(count_bytes(page), histogram);
     ASSERT_EQ(survey.zero_count, histogram[0]);
-    ASSERT_EQ(survey.top_bit_count, top_bit_count);
     ASSERT_EQ(survey.run_count, runs);
     for (size_t i = 0; i < kRecordsPerPage; ++i) {
       ASSERT_EQ(survey.records[i].nonzero_count, nonzero[i]);
@@ -249,10 +246,9 @@ TEST(PageStatistics, SizeMaskAndRecordsExactlyAndBoundRle) {
   for (const Bytes& page : varied_pages()) {
     const PageSurvey survey = survey_page(page);
     const Histogram histogram = count_bytes(page);
-    const size_t records_bytes = payload_bytes(MethodId::records, page);
     EXPECT_EQ(mask_payload_bytes(histogram), payload_bytes(MethodId::mask, page));
-    EXPECT_EQ(records_payload_bytes(page, survey, histogram), records_bytes);
-    EXPECT_GE(records_upper_bound_bytes(survey), records_bytes);
+    EXPECT_EQ(records_payload_bytes(page, survey, histogram),
+              payload_bytes(MethodId::records, page));
     EXPECT_LE(rle_lower_bound_bytes(survey), payload_bytes(MethodId::rle, page));
   }
 }
