@@ -154,6 +154,10 @@ TEST(Bitsplit, TransformIsKeyKeywordsFirstBlocksSecondBlocks) {
   EXPECT_EQ(bitsplit::transform(hex("43 42 41 43")), hex("bc fc 000000000000 2400"));
 }
 
+TEST(Bitsplit, ARoundIsItsTagAndTheCodedTransform) {
+  expect_stored_as("bitsplit", text("CBAC"), hex("01 44 bcfc 40 2400"));
+}
+
 TEST(Bitsplit, HalvesBytesWithFourConstantBitsButNeverShrinksRandomOnes) {
   Bytes page = samples::random(kPageBytes, 1);
   EXPECT_GT(encode("bitsplit", page).size(), kPageBytes);
@@ -163,6 +167,10 @@ TEST(Bitsplit, HalvesBytesWithFourConstantBitsButNeverShrinksRandomOnes) {
 
 TEST(Records, OneIdentifierStandsForSixtyFourZeros) {
   expect_stored_as("records", Bytes(64), {0});
+}
+
+TEST(Records, AShortPageIsPaddedToAWholeRecord) {
+  expect_stored_as("records", hex("00 81 00 02"), hex("04 0a00000000000000 8102"));
 }
 
 TEST(Records, IdentifiersComeFirstAndGiveCodingAndLength) {
@@ -195,8 +203,9 @@ TEST(Records, UsesHuffmanCodesOnlyWhenTheyRepayTheTable) {
 TEST(Records, TheGoldenPageUsesAllSevenCodings) {
   const Bytes payload = encode("records", samples::mixed(kPageBytes, 7));
   std::set<records::Coding> codings;
-  for (size_t i = 0; i < kRecordsPerPage; ++i)
+  for (size_t i = 0; i < kRecordsPerPage; ++i) {
     codings.insert(records::layout_of(payload.at(i)).coding);
+  }
   EXPECT_EQ(codings.size(), 7);
 }
 
@@ -228,6 +237,11 @@ TEST(GoldenPayloads, WholePagesEncodeToThePinnedBytesAndBack) {
     EXPECT_EQ(fnv1a(payload), hash);
     EXPECT_EQ(try_decode(*find_method(method), payload, page.size()), page);
   }
+}
+
+TEST(Zstd, IsABlockWithoutItsHeaders) {
+  // Two literals as they are, and no sequences.
+  EXPECT_EQ(try_decode(*find_method("zstd"), hex("10 6162 00"), 2), text("ab"));
 }
 
 // A library's encoder may improve, so only decoding is pinned.
@@ -290,6 +304,13 @@ TEST(Bitsplit, DecodesFourRounds) {
 
 TEST(CorruptPayloads, AreRefusedWithTheirCause) {
   const std::vector<Corruption> corruptions = {
+      {"raw", text("page"), 5, "wrong length"},
+      {"fill", hex("2a2a"), 2, "not one byte"},
+      {"lz4", hex("00"), 0, "impossible length"},
+      {"lz4", hex("10 61"), 2, "does not decode"},
+      {"zstd", Bytes(4353), kPageBytes, "too long"},
+      {"zstd", hex("10 6162 00"), 3, "does not decode"},
+      {"zstd-x86", hex("0020 10 6162 00"), 2, "out of range"},
       {"rle", hex("60 616263"), 2, "literals overrun"},
       {"rle", hex("03"), 4, "run overruns"},
       {"rle", hex("0f ffffffffffffffffff01"), 16, "out of range"},
