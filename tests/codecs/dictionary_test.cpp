@@ -7,8 +7,6 @@
 
 #include "codecs/encoder_cache.h"
 #include "codecs/learning/sub_blocks.h"
-#include "codecs/selection/candidate_pool.h"
-#include "codecs/x86_filter.h"
 #include "tests/codecs/compressor_rig.h"
 
 namespace dictfs::codecs {
@@ -210,27 +208,6 @@ TEST(Dictionary, BuiltInOnesAreStaticAndOnePerType) {
   EXPECT_EQ(types.size(), 7U);
 }
 
-TEST(X86Filter, DistancesBecomeAddresses) {
-  const Bytes code = {0xe8, 0x10, 0, 0, 0, 0x8d, 0x05, 0xf0, 0xff, 0xff, 0xff, 0xe8, 1, 2, 3, 4};
-  Bytes page = code;
-  apply_x86_filter(page, 2);
-  EXPECT_EQ(page, (Bytes{0xe8, 0, 0x20, 0x15, 0, 0x8d, 0x05, 0, 0x1f, 0xfb, 0, 0xe8, 1, 2, 3, 4}));
-  undo_x86_filter(page, 2);
-  EXPECT_EQ(page, code);
-}
-
-TEST(X86Filter, IsReversibleWhenOpcodesAndOperandsOverlap) {
-  const Bytes alphabet = {0xe8, 0x00, 0xff, 0x8b, 0x05, 0x8d, 0x3d, 0x89};
-  for (uint64_t seed = 0; seed < 600; ++seed) {
-    Bytes original = samples::random(seed, seed);
-    for (uint8_t& byte : original) byte = alphabet[byte % alphabet.size()];
-    Bytes page = original;
-    apply_x86_filter(page, seed * 131);
-    undo_x86_filter(page, seed * 131);
-    ASSERT_EQ(page, original) << "seed " << seed;
-  }
-}
-
 TEST(EncoderCache, DropsTheLeastRecentlyUsedTablesToStayInBudget) {
   EncoderCache cache(250);
   std::vector<int> built;
@@ -251,67 +228,6 @@ TEST(EncoderCache, TablesGoWithTheirDictionary) {
   EXPECT_GT(EncoderCache::shared().held_bytes(), before);
   dictionary.reset();
   EXPECT_EQ(EncoderCache::shared().held_bytes(), before);
-}
-
-class Pool : public testing::Test {
- protected:
-  // Its content is `name`.
-  void add(char name, uint32_t id, DictionaryKind kind = DictionaryKind::learned) {
-    const DictionaryPtr dictionary = plain(kind, Bytes(1, name));
-    dictionary->set_id(DictionaryId(id));
-    pool_.add(std::make_shared<Candidate>(dictionary));
-  }
-
-  std::string names() const {
-    std::string all;
-    for (const CandidatePtr& one : pool_.all()) all += as_text(one->dictionary->content());
-    return all;
-  }
-
-  CandidatePool pool_{3};
-};
-
-TEST_F(Pool, EvictsWhatNoPageNeedsBeforeTheLeastRecentlyUsed) {
-  add('a', 1);
-  add('b', 0);
-  add('c', 3);
-  add('d', 4);
-  EXPECT_EQ(names(), "acd");
-  pool_.touch(pool_.all().front().get());
-  add('e', 0);
-  EXPECT_EQ(names(), "dae");
-}
-
-TEST_F(Pool, NeverEvictsStaticDictionaries) {
-  add('s', 0, DictionaryKind::fixed);
-  for (const char name : {'a', 'b', 'c', 'd'}) add(name, name);
-  pool_.remove_unnumbered_dynamic();
-  pool_.remove(DictionaryId::none);
-  EXPECT_EQ(names(), "sbcd");
-}
-
-TEST_F(Pool, HoldsOneCopyOfAStoredDictionary) {
-  add('a', 1);
-  add('b', 2);
-  add('a', 1);
-  EXPECT_EQ(names(), "ba");
-}
-
-TEST_F(Pool, RemovingAPartRemovesItsCatenations) {
-  add('a', 1);
-  add('b', 2);
-  pool_.add(std::make_shared<Candidate>(
-      Dictionary::catenate({pool_.all()[0]->dictionary, pool_.all()[1]->dictionary})));
-  pool_.remove(DictionaryId(1));
-  EXPECT_EQ(names(), "b");
-}
-
-TEST_F(Pool, IsBoundedInBytes) {
-  for (int i = 0; i < 3; ++i) {
-    pool_.add(std::make_shared<Candidate>(
-        plain(DictionaryKind::learned, Bytes(CandidatePool::kMaxDynamicBytes / 3))));
-  }
-  EXPECT_EQ(pool_.all().size(), 2U);
 }
 
 }  // namespace

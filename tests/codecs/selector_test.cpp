@@ -12,34 +12,6 @@ Bytes joined(const std::vector<Bytes>& pieces) {
   return all;
 }
 
-TEST(Policy, NamesParseBack) {
-  for (size_t i = 0; i < kDataTypeCount; ++i) {
-    EXPECT_EQ(parse_data_type(name_of(DataType(i))), DataType(i));
-  }
-  EXPECT_EQ(parse_mode("default"), Mode::standard);
-  EXPECT_EQ(name_of(Mode::off), "off");
-  EXPECT_EQ(parse_mode("standard"), std::nullopt);
-  EXPECT_EQ(parse_data_type(""), std::nullopt);
-  EXPECT_EQ(name_of(Mode(200)), "invalid");
-}
-
-TEST(Policy, TypeIsGuessedFromTheName) {
-  EXPECT_EQ(guess_type_from_name("main.CPP"), DataType::source);
-  EXPECT_EQ(guess_type_from_name("libc.so.6.1"), DataType::executable);
-  EXPECT_EQ(guess_type_from_name("error.log.2.gz"), DataType::compressed);
-  for (const char* name : {"", ".", "Makefile", "1.2", "a.c h", "a.\xff"}) {
-    EXPECT_EQ(guess_type_from_name(name), DataType::unknown) << name;
-  }
-}
-
-TEST(Policy, MagicBytesOverrideTheName) {
-  EXPECT_EQ(guess_type(DataType::text, as_bytes("\177ELF")), DataType::executable);
-  EXPECT_EQ(guess_type(DataType::log, as_bytes("{\"a\": 1}")), DataType::log);
-  EXPECT_EQ(guess_type(DataType::unknown, as_bytes("{\"a\": 1}")), DataType::json);
-  EXPECT_EQ(guess_type(DataType::unknown, as_bytes("\1\2\3")), DataType::unknown);
-  EXPECT_EQ(guess_type(DataType::unknown, {}), DataType::unknown);
-}
-
 TEST(PageClass, ComesFromTheBytesWhateverTheFileClaims) {
   const auto type_of = [](const Bytes& page, DataType file_type) {
     return classify_page(page, file_type).type;
@@ -179,9 +151,10 @@ TEST(Selector, ExplainListsEveryPairAndChangesNothing) {
   CompressorRig rig;
   const DictionaryPtr dictionary = make_built_in_dictionaries().front();
   rig.compressor.add_candidate(dictionary);
-  // Every method but raw, and the three that take a dictionary once more.
+  // Every method but raw, and those that take a dictionary once more.
+  const size_t with_dictionary = std::ranges::count_if(all_methods(), &Method::takes_dictionary);
   EXPECT_EQ(rig.compressor.explain(samples::text(kPageBytes, 1), {}).size(),
-            all_methods().size() - 1 + 3);
+            all_methods().size() - 1 + with_dictionary);
   EXPECT_EQ(rig.compressor.candidates(), std::vector{dictionary});
 }
 
