@@ -1,16 +1,10 @@
 #include "fs/nbd/listener.h"
 
 #include <fmt/core.h>
-#include <netdb.h>
-#include <netinet/in.h>
 #include <sys/un.h>
 
-#include <array>
 #include <cctype>
 #include <cerrno>
-#include <charconv>
-#include <cstring>
-#include <memory>
 
 #include "base/error.h"
 
@@ -25,12 +19,6 @@ Descriptor new_socket(int family, const std::string& place) {
   Descriptor made(socket(family, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0));
   check(static_cast<bool>(made), place);
   return made;
-}
-
-bool is_port(std::string_view text) {
-  uint16_t port = 0;
-  const auto [end, error] = std::from_chars(text.begin(), text.end(), port);
-  return error == std::errc() && end == text.end();
 }
 
 sockaddr_un unix_address(const std::string& path) {
@@ -74,55 +62,6 @@ std::string percent_encoded(std::string_view text) {
 }
 
 }  // namespace
-
-TcpAddress TcpAddress::parse(std::string_view text) {
-  const size_t colon = text.rfind(':');
-  std::string host(text.substr(0, colon));
-  const std::string port(colon == std::string_view::npos ? "" : text.substr(colon + 1));
-  if (host == "localhost") host = "127.0.0.1";
-  const bool bracketed = host.starts_with('[') && host.ends_with(']');
-  if (bracketed) host = host.substr(1, host.size() - 2);
-  const addrinfo hints{.ai_flags = AI_NUMERICHOST | AI_NUMERICSERV,
-                       .ai_family = bracketed ? AF_INET6 : AF_INET,
-                       .ai_socktype = SOCK_STREAM};
-  addrinfo* found = nullptr;
-  if (!is_port(port) || getaddrinfo(host.c_str(), port.c_str(), &hints, &found) != 0) {
-    throw Error::refused(EINVAL, fmt::format("\"{}\" is not an address and a port; write it like "
-                                             "127.0.0.1:10809, [::1]:10809 or localhost:10809",
-                                             text));
-  }
-  const std::unique_ptr<addrinfo, decltype(&freeaddrinfo)> owner(found, freeaddrinfo);
-  TcpAddress address;
-  address.size_ = found->ai_addrlen;
-  std::memcpy(&address.storage_, found->ai_addr, address.size_);
-  return address;
-}
-
-TcpAddress TcpAddress::of_socket(int socket) {
-  TcpAddress address;
-  if (getsockname(socket, reinterpret_cast<sockaddr*>(&address.storage_), &address.size_) != 0) {
-    throw Error::io(errno, "cannot learn a socket's address");
-  }
-  return address;
-}
-
-bool TcpAddress::is_loopback() const {
-  const std::string host = name_part(true);
-  return host.starts_with("127.") || host == "::1";
-}
-
-std::string TcpAddress::text() const {
-  const std::string host = name_part(true);
-  return (storage_.ss_family == AF_INET6 ? "[" + host + "]" : host) + ":" + name_part(false);
-}
-
-std::string TcpAddress::name_part(bool host) const {
-  std::array<char, NI_MAXHOST> host_text{};
-  std::array<char, NI_MAXSERV> port_text{};
-  getnameinfo(get(), size_, host_text.data(), host_text.size(), port_text.data(), port_text.size(),
-              NI_NUMERICHOST | NI_NUMERICSERV);
-  return host ? host_text.data() : port_text.data();
-}
 
 Listener::Listener(const std::string& socket_path)
     : socket_(new_socket(AF_UNIX, socket_path)), socket_path_(socket_path) {

@@ -7,6 +7,7 @@ nbd_lib = static_library('dictfs_nbd',
   'responder.cpp',
   'server.cpp',
   'serving.cpp',
+  'tcp_address.cpp',
   dependencies: [control_dep, asio_dep],
   cpp_pch: precompiled_header)
 nbd_dep = declare_dependency(link_with: nbd_lib, dependencies: [control_dep])

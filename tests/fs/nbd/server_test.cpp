@@ -5,22 +5,17 @@
 
 #include <atomic>
 #include <cerrno>
-#include <filesystem>
-#include <fstream>
 #include <future>
 #include <thread>
 
-#include "fs/nbd/file_disk.h"
 #include "tests/fs/nbd/memory_disk.h"
 #include "tests/support/nbd_messages.h"
-#include "tests/support/sample_data.h"
 #include "tests/support/test_store.h"
 
 namespace dictfs::fs::nbd::client {
 namespace {
 
 using namespace std::chrono_literals;
-using test::errno_of;
 
 constexpr size_t kGreetingBytes = 18;
 constexpr size_t kSimpleReplyBytes = 16;
@@ -148,117 +143,6 @@ TEST_F(NbdServer, OnlyTheHandshakeHasADeadline) {
   const Client client = open();
   EXPECT_EQ(Client(path).hear(kMiB), kGreetingBytes);
   EXPECT_TRUE(client.can_read());
-}
-
-TEST(NbdListener, ItsSocketIsPrivateAndGoesWithIt) {
-  const test::TempFolder folder;
-  const std::string path = folder.path() + "/a socket";
-  {
-    const Listener listener(path);
-    EXPECT_EQ(std::filesystem::status(path).permissions(), std::filesystem::perms{0600});
-    EXPECT_EQ(listener.uri_of("a&b"), "nbd+unix:///a%26b?socket=" + folder.path() + "/a%20socket");
-    EXPECT_EQ(errno_of([&] { const Listener second(path); }), EADDRINUSE);
-  }
-  EXPECT_FALSE(std::filesystem::exists(path));
-}
-
-TEST(NbdListener, ReplacesADeadSocketButNoOtherFile) {
-  const test::TempFolder folder;
-  const std::string path = folder.path() + "/socket";
-  ASSERT_EQ(mknod(path.c_str(), S_IFSOCK | 0600, 0), 0);
-  EXPECT_EQ(errno_of([&] { const Listener listener(path); }), 0);
-  std::ofstream(path) << "precious";
-  EXPECT_EQ(errno_of([&] { const Listener listener(path); }), EADDRINUSE);
-  EXPECT_TRUE(std::filesystem::is_regular_file(path));
-  EXPECT_EQ(errno_of([&] { const Listener listener(path + std::string(108, 'x')); }), EINVAL);
-}
-
-// Only text is handled here: nothing is bound.
-TEST(NbdTcpAddress, TellsLoopbackFromTheRest) {
-  for (const char* text : {"127.0.0.1:10809", "127.9.9.9:0", "localhost:1", "[::1]:65535"}) {
-    EXPECT_TRUE(TcpAddress::parse(text).is_loopback()) << text;
-  }
-  for (const char* text : {"0.0.0.0:1", "[::]:1", "192.0.2.127:1", "[2001:db8::1]:1"}) {
-    EXPECT_FALSE(TcpAddress::parse(text).is_loopback()) << text;
-    EXPECT_EQ(TcpAddress::parse(text).text(), text);
-  }
-  for (const char* text : {"", "10809", ":1", "localhost", "localhost:65536", "localhost:-1",
-                           "::1:1", "[127.0.0.1]:1", "127.0.0.1.invalid:1"}) {
-    EXPECT_EQ(errno_of([&] { TcpAddress::parse(text); }), EINVAL) << text;
-  }
-}
-
-class NbdFileDisk : public testing::Test {
- protected:
-  int errno_of_opening(std::string_view path, const FileDisk::Settings& settings = {}) {
-    return errno_of([&] { const FileDisk disk(store.fs(), path, settings); });
-  }
-
-  test::TestStore store;
-};
-
-TEST_F(NbdFileDisk, MakesAndGrowsItsFileButNeverShrinksIt) {
-  EXPECT_EQ(FileDisk(store.fs(), "disk", {kMiB}).size_bytes(), kMiB);
-  EXPECT_EQ(FileDisk(store.fs(), "disk", {2 * kMiB}).size_bytes(), 2 * kMiB);
-  EXPECT_EQ(FileDisk(store.fs(), "disk", {1}).size_bytes(), 2 * kMiB);
-  EXPECT_EQ(FileDisk(store.fs(), "disk", {4 * kMiB, true}).size_bytes(), 2 * kMiB);
-  EXPECT_EQ(store.status("disk").inode.size, 2 * kMiB);
-  EXPECT_EQ(store.status("disk").inode.mode, S_IFREG | 0600);
-}
-
-TEST_F(NbdFileDisk, RefusesWhatCannotBeADisk) {
-  store.create("folder", S_IFDIR | 0755);
-  store.write("folder/file", Bytes(1, 1));
-  store.store().snapshots().create("old");
-  EXPECT_EQ(errno_of_opening("folder", {kMiB}), EINVAL);
-  EXPECT_EQ(errno_of_opening("missing"), ENOENT);
-  EXPECT_EQ(errno_of_opening("missing", {kMiB, true}), ENOENT);
-  EXPECT_EQ(errno_of_opening("missing/file", {kMiB}), ENOENT);
-  EXPECT_EQ(errno_of_opening(".snapshots/old/folder/file"), EROFS);
-  EXPECT_EQ(errno_of_opening(".snapshots/old/folder/file", {.read_only = true}), 0);
-}
-
-TEST_F(NbdFileDisk, KeepsTheFileToItself) {
-  const FileId file{store.create("disk")};
-  {
-    const FileDisk disk(store.fs(), "disk", {});
-    EXPECT_EQ(errno_of([&] { store.fs().holds().open(file, false); }), EBUSY);
-  }
-  store.fs().holds().open(file, false);
-  EXPECT_EQ(errno_of_opening("disk", {kMiB}), EBUSY);
-  EXPECT_EQ(store.status("disk").inode.size, 0);
-}
-
-TEST_F(NbdFileDisk, ExtentsFollowWritesAndTrims) {
-  FileDisk disk(store.fs(), "disk", {10 * kPageBytes + 1});
-  disk.write(kPageBytes, samples::text(4 * kPageBytes, 1));
-  disk.zero(2 * kPageBytes - 1, kPageBytes + 2);
-  const std::vector<DiskExtent> expected = {{kPageBytes - 1, true},
-                                            {kPageBytes, false},
-                                            {kPageBytes, true},
-                                            {2 * kPageBytes, false},
-                                            {5 * kPageBytes + 1, true}};
-  EXPECT_EQ(disk.extents(1, 10 * kPageBytes, 9), expected);
-  disk.flush();
-  EXPECT_EQ(disk.extents(1, 10 * kPageBytes, 9), expected);
-  EXPECT_EQ(disk.extents(kPageBytes, 9 * kPageBytes, 1), std::vector{expected[1]});
-}
-
-TEST_F(NbdFileDisk, AFlushKeepsTheLastWriteAndItsTimeThroughACrash) {
-  const Bytes data = samples::text(3 * kPageBytes, 1);
-  store::Timestamp first_write;
-  {
-    FileDisk disk(store.fs(), "disk", {data.size()});
-    disk.write(0, Bytes(1, 1));
-    first_write = store.status("disk").inode.modified;
-    std::this_thread::sleep_for(20ms);
-    disk.write(0, data);
-    disk.flush();
-  }
-  store.kill();
-  store.open(test::small_options());
-  EXPECT_EQ(store.read("disk"), data);
-  EXPECT_NE(store.status("disk").inode.modified, first_write);
 }
 
 }  // namespace
