@@ -1,5 +1,6 @@
 """Runs `dictfs serve`, and talks to it."""
 
+import json
 import re
 import signal
 import socket
@@ -7,7 +8,7 @@ import struct
 import subprocess
 
 from support.host import wait_until
-from support.program import DICTFS, CommandFailed
+from support.program import DICTFS, CommandFailed, run
 
 READ, WRITE, FLUSH, TRIM = 0, 1, 3, 4
 FORCE_UNIT_ACCESS = 1
@@ -48,6 +49,24 @@ class Server:
         self.process.wait()
 
 
+def qemu_io(server, *commands):
+    options = [word for command in commands for word in ("-c", command)]
+    run("qemu-io", "-f", "raw", "--discard=unmap", *options, server.uri)
+
+
+def content_of(server):
+    return run("nbdcopy", server.uri, "-", encoding=None).stdout
+
+
+def put_content(server, data):
+    run("nbdcopy", "-", server.uri, input=data, encoding=None)
+
+
+def data_extents(server):
+    extents = json.loads(run("nbdinfo", "--map", "--json", server.uri).stdout)
+    return [(extent["offset"], extent["length"]) for extent in extents if extent["type"] != 3]
+
+
 class RawClient:
     """For what the real clients will not do: they flush when they close, and never misbehave."""
 
@@ -56,7 +75,8 @@ class RawClient:
         self.socket.connect(str(socket_path))
         self._replies = self.socket.makefile("rb")
         self.socket.sendall(struct.pack(">I8sII", 3, b"IHAVEOPT", 1, 0))
-        *_, self.size, _ = struct.unpack(">8s8sHQH", self._replies.read(28))
+        magic, *_ = struct.unpack(">8s8sHQH", self._replies.read(28))
+        assert magic == b"NBDMAGIC"
 
     def __enter__(self):
         return self
