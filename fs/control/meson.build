@@ -1,5 +1,7 @@
 control_lib = static_library('dictfs_control',
+  'call_threads.cpp',
   'client.cpp',
+  'connection.cpp',
   'dictionary_operations.cpp',
   'operations.cpp',
   'protocol.cpp',

@@ -28,7 +28,6 @@ class Server {
   void finish(const std::optional<Error>& failure);
 
  private:
-  class Connection;
   struct Parts;
   std::unique_ptr<Parts> parts_;
 };
