@@ -13,8 +13,7 @@ namespace {
 using store::DictionaryId;
 using store::DictionaryInfo;
 
-// {} -> {dictionaries: [{id, name, kind, type, pinned, retired, pages, bytes, stored_bytes,
-// parts}]}
+// {} -> what "dictfs dict list --json" prints
 Json list(const Call& call) {
   store::Store& store = call.filesystem.store();
   // What was just written has no dictionaries until it leaves the write buffer.
@@ -28,21 +27,21 @@ Json list(const Call& call) {
                             {"pinned", info.pinned},
                             {"retired", info.retired},
                             {"pages", info.pages},
-                            {"bytes", info.content_bytes},
+                            {"content_bytes", info.content_bytes},
                             {"stored_bytes", DictionaryInfo::kCopies * info.packed_bytes},
                             {"parts", info.parts}});
   }
   return {{"dictionaries", std::move(dictionaries)}};
 }
 
-// {name, type} and the content -> {id, name, bytes}
+// {name, type} and the content -> {id, name, content_bytes}
 Json add(const Call& call, Bytes content) {
   const auto name = call.request.at("name").get<std::string>();
   const auto type = codecs::parse_data_type(call.request.at("type").get<std::string>());
   if (!type) throw Error::refused(EINVAL, "there is no such type");
   const size_t bytes = content.size();
   const auto id = store::add_dictionary(call.filesystem.store(), std::move(content), *type, name);
-  return {{"id", id}, {"name", name}, {"bytes", bytes}};
+  return {{"id", id}, {"name", name}, {"content_bytes", bytes}};
 }
 
 // {name, type, content}

@@ -29,7 +29,7 @@ constexpr uint64_t kBytesPerPage = 3;
 
 // Pages that a mode can be expected to treat alike.
 struct Stratum {
-  std::string_view kind;
+  std::string_view type;
   int quarter = 0;  // Of its size that plain zstd leaves: 0 to 3, or kIncompressible.
 
   auto operator<=>(const Stratum&) const = default;
@@ -157,7 +157,7 @@ double logical_bytes_of(const Strata& strata) {
 double factor_for(const Stratum& wanted, const Strata& measured, Column column, Column basis) {
   constexpr double kEnoughBytes = 64 * kKiB;
   const auto distance = [&](const Stratum& other) {
-    if (other.quarter == wanted.quarter) return other.kind == wanted.kind ? 0 : 1;
+    if (other.quarter == wanted.quarter) return other.type == wanted.type ? 0 : 1;
     return other.quarter == kIncompressible || wanted.quarter == kIncompressible ? 3 : 2;
   };
   ForecastRow model;
@@ -214,9 +214,9 @@ Forecast forecast(const std::string& path, uint64_t sample_bytes,
     infer(strata, measured.with_max, &ForecastRow::max, &ForecastRow::standard);
   }
   const double weight = static_cast<double>(totals.data_bytes) / logical_bytes_of(strata);
-  for (const auto& [stratum, row] : strata) result.kinds[stratum.kind].add(row, weight);
+  for (const auto& [stratum, row] : strata) result.types[stratum.type].add(row, weight);
   if (const uint64_t holes = totals.logical_bytes - totals.data_bytes) {
-    result.kinds[kZeros.kind].logical_bytes += static_cast<double>(holes);
+    result.types[kZeros.type].logical_bytes += static_cast<double>(holes);
   }
 
   result.files = totals.files;
@@ -225,7 +225,7 @@ Forecast forecast(const std::string& path, uint64_t sample_bytes,
   result.metadata_bytes = metadata_bytes_for(totals);
   const auto metadata = static_cast<double>(result.metadata_bytes);
   result.total = {0, metadata, metadata, metadata, metadata, metadata};
-  for (const auto& [kind, row] : result.kinds) result.total.add(row);
+  for (const auto& [type, row] : result.types) result.total.add(row);
   return result;
 }
 

@@ -28,14 +28,13 @@ struct Forecast {
   uint64_t sampled_bytes = 0;  // What went through the compressor.
   bool sampled = false;        // Whether that was only a part of the data.
   // By the name of the data type, and "zeros" for holes and pages of zeros.
-  std::map<std::string_view, ForecastRow> kinds;
+  std::map<std::string_view, ForecastRow> types;
   uint64_t metadata_bytes = 0;  // The same in every mode.
   ForecastRow total;            // With the metadata.
 };
 
 // Compresses about `sample_bytes` of the data, and at least one write window, in fast and default
-// mode, and a part of that in max mode. Writes
-// nothing. `progress` is called from several threads.
+// mode, and a part of that in max mode. Writes nothing. `progress` is called from several threads.
 Forecast forecast(const std::string& path, uint64_t sample_bytes, const ProgressCallback& progress);
 
 }  // namespace dictfs::fs::report

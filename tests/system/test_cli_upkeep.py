@@ -202,7 +202,7 @@ def test_training_leaves_out_what_is_marked(volume, source):
     paths = [volume.path] if source == "files" else []
     dictfs("dict", "train", volume.path, *paths, "--name", "mine", "--size", "16K")
     trained = dictionary_named(volume, "mine")
-    assert trained["pinned"] and KIB < trained["bytes"] <= 16 * KIB
+    assert trained["pinned"] and KIB < trained["content_bytes"] <= 16 * KIB
     assert not any(b"swordfish" in exported(volume, entry) for entry in dictionaries(volume))
     assert "no data" in dictfs("dict", "train", volume / "private", status=1).stderr
     assert dictfs_json("dict", "remove", volume.path, "mine")["removed"] == [trained["id"]]

@@ -246,7 +246,7 @@ def test_analyze_comes_within_a_tenth_of_a_real_store(folder, new_volume):
     assert sampled["sampled"] and sampled["sampled_bytes"] <= 8 * MIB
     assert sampled["logical_bytes"] == volume.stats()["logical_bytes"] == 10 * MIB
     assert sampled["stored_bytes"] == pytest.approx(disk_usage(volume.store), rel=0.1)
-    assert sampled["kinds"]["json"]["logical_bytes"] == pytest.approx(4 * MIB, rel=0.05)
+    assert sampled["types"]["json"]["logical_bytes"] == pytest.approx(4 * MIB, rel=0.05)
     sizes = [sampled["modes"][mode]["stored_bytes"] for mode in ("max", "default", "fast")]
     assert sizes == sorted(sizes) and sizes[1] < sampled["plain"]["zstd"]["stored_bytes"]
 
@@ -270,5 +270,5 @@ def test_analyze_skips_holes_links_and_what_it_cannot_read(folder):
         (tree / "closed").chmod(0o700)
     assert (report["files"], report["unreadable"], report["sampled"]) == (2, 2, False)
     assert report["logical_bytes"] == 10 * PAGE + (1 << 40)
-    assert report["kinds"]["zeros"]["logical_bytes"] == (1 << 40) - PAGE
+    assert report["types"]["zeros"]["logical_bytes"] == (1 << 40) - PAGE
     assert report["stored_bytes"] < 200 * KIB

@@ -46,9 +46,9 @@ Json forecast_json(const Forecast& forecast, const std::string& path) {
   json["sampled"] = forecast.sampled;
   json["sampled_bytes"] = forecast.sampled_bytes;
   json["metadata_bytes"] = forecast.metadata_bytes;
-  json["kinds"] = Json::object();
-  for (const auto& [kind, row] : forecast.kinds) {
-    json["kinds"][std::string(kind)] = forecast_row_json(row);
+  json["types"] = Json::object();
+  for (const auto& [type, row] : forecast.types) {
+    json["types"][std::string(type)] = forecast_row_json(row);
   }
   return json;
 }
@@ -64,17 +64,17 @@ std::vector<std::string> forecast_cells(std::string_view name, const std::string
 
 std::string forecast_table(const Forecast& forecast) {
   const auto size = [](double bytes) { return format_size(whole(bytes)); };
-  std::vector<std::pair<std::string_view, ForecastRow>> kinds(forecast.kinds.begin(),
-                                                              forecast.kinds.end());
-  std::ranges::sort(kinds, std::greater(),
-                    [](const auto& kind) { return kind.second.logical_bytes; });
+  std::vector<std::pair<std::string_view, ForecastRow>> types(forecast.types.begin(),
+                                                              forecast.types.end());
+  std::ranges::sort(types, std::greater(),
+                    [](const auto& type) { return type.second.logical_bytes; });
   const auto ratios = [&](std::string_view name, const ForecastRow& row) {
     return forecast_cells(name, size(row.logical_bytes), row,
                           [&](double bytes) { return format_ratio(row.logical_bytes, bytes); });
   };
   Table table("lrrrrrr");
-  table.add_heading({"Kind", "Logical", "plain LZ4", "plain zstd", "fast", "default", "max"});
-  for (const auto& [kind, row] : kinds) table.add(ratios(kind, row));
+  table.add_heading({"Type", "Logical", "plain LZ4", "plain zstd", "fast", "default", "max"});
+  for (const auto& [type, row] : types) table.add(ratios(type, row));
   table.add_heading(ratios("All", forecast.total));
   table.add(forecast_cells("Stored", "", forecast.total, size));
   return table.text();

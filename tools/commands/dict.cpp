@@ -22,7 +22,7 @@ constexpr size_t kDefaultTrainedBytes = 128 * kKiB;
 
 std::string note_on(const Json& dictionary) {
   if (dictionary.at("retired")) return "retired";
-  if (dictionary.at("pinned")) return "added";
+  if (dictionary.at("pinned")) return "pinned";
   if (dictionary.at("kind").get<std::string>() == "static") return "built in";
   std::string parts;
   for (const Json& part : dictionary.at("parts")) parts += (parts.empty() ? "" : "+") + part.dump();
@@ -40,7 +40,7 @@ int run_list(const Arguments& arguments) {
   table.add_heading({"Id", "Kind", "Type", "Size", "Stored", "Pages", "Name", "Note"});
   for (const Json& entry : reply.at("dictionaries")) {
     table.add({entry.at("id").dump(), entry.at("kind"), entry.at("type"),
-               format_size(entry.at("bytes")), format_size(entry.at("stored_bytes")),
+               format_size(entry.at("content_bytes")), format_size(entry.at("stored_bytes")),
                with_commas(entry.at("pages")), entry.at("name"), note_on(entry)});
   }
   fmt::print("{}", table.text());
@@ -65,7 +65,7 @@ int report_added(const Arguments& arguments, const Json& reply) {
     print_json(reply);
   } else {
     fmt::print("Added dictionary {} ({}). New pages may use it now.\n", reply.at("id").dump(),
-               format_size(reply.at("bytes")));
+               format_size(reply.at("content_bytes")));
   }
   return 0;
 }
@@ -145,7 +145,7 @@ Command train_command() {
           .parameters = {kTargetParameter,
                          {rest, "PATH", "Files and folders to learn from"},
                          {option, "--name", "What to call it", "NAME"},
-                         {option, "--size", "Its largest size (128K)", "SIZE"},
+                         {option, "--size", "Its largest size (default 128K)", "SIZE"},
                          kType,
                          kJsonParameter},
           .examples = {"dictfs dict train ~/data",
