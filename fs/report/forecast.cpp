@@ -17,9 +17,11 @@ namespace dictfs::fs::report {
 namespace {
 
 constexpr uint64_t kScatteredPages = 8192;
-// Max mode is about a hundred times slower, so it gets only one in so many windows and groups.
+// Max mode is far slower, so it gets only one in so many groups, and of familiar windows too.
 constexpr uint64_t kMaxModeStride = 3;
 constexpr uint64_t kMaxModeWholePages = 512;  // A tree that is no larger goes through it whole.
+// Of stored bytes, for a measurement to stand for other pages.
+constexpr double kEnoughBytes = 64 * kKiB;
 
 // What LMDB's file grows by, with its partly filled pages.
 constexpr uint64_t kEmptyStoreBytes = 40 * kKiB;
@@ -96,6 +98,22 @@ struct Measurements {
   Strata with_max;  // The pages that went through max mode too.
 };
 
+// Whether max mode has been measured on pages like most of those in `window`.
+bool is_familiar(const SortedWindow& window, const Strata& with_max) {
+  Strata strata;
+  window.add_to(strata);
+  double all_bytes = 0;
+  double strange_bytes = 0;
+  for (const auto& [stratum, row] : strata) {
+    all_bytes += row.standard;
+    const auto known = with_max.find(stratum);
+    if (known == with_max.end() || known->second.standard < kEnoughBytes) {
+      strange_bytes += row.standard;
+    }
+  }
+  return strange_bytes <= all_bytes / 4;
+}
+
 // Compresses `count` windows, spread evenly over the tree.
 Measurements compress_windows(HostTree& tree, uint64_t window_pages, uint64_t count,
                               const ProgressCallback& progress) {
@@ -125,7 +143,9 @@ Measurements compress_windows(HostTree& tree, uint64_t window_pages, uint64_t co
     };
     measure(fast, 1, &ForecastRow::fast);
     measure(standard, 1, &ForecastRow::standard);
-    if (i % kMaxModeStride == 0) measure(max, max_stride, &ForecastRow::max);
+    if (i % kMaxModeStride == 0 || !is_familiar(window, measured.with_max)) {
+      measure(max, max_stride, &ForecastRow::max);
+    }
     window.add_to(measured.all);
   }
   return measured;
@@ -155,7 +175,6 @@ double logical_bytes_of(const Strata& strata) {
 // How `column` compares with `basis` in the measured pages that are most like `wanted`, taking in
 // less similar ones until there are enough to trust.
 double factor_for(const Stratum& wanted, const Strata& measured, Column column, Column basis) {
-  constexpr double kEnoughBytes = 64 * kKiB;
   const auto distance = [&](const Stratum& other) {
     if (other.quarter == wanted.quarter) return other.type == wanted.type ? 0 : 1;
     return other.quarter == kIncompressible || wanted.quarter == kIncompressible ? 3 : 2;

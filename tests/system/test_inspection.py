@@ -251,6 +251,18 @@ def test_analyze_comes_within_a_tenth_of_a_real_store(folder, new_volume):
     assert sizes == sorted(sizes) and sizes[1] < sampled["plain"]["zstd"]["stored_bytes"]
 
 
+def test_analyze_measures_each_mode_on_data_that_changes_after_the_first_window(folder, new_volume):
+    content = b"\x01" * (8 * MIB) + samples.json_lines(5 * MIB)
+    put(folder / "file", content)
+    modes = dictfs_json("analyze", folder / "file")["modes"]
+    assert modes.keys() == {"fast", "default", "max"}
+    for mode, forecast in modes.items():
+        volume = new_volume(f"mode={mode}")
+        put(volume / "file", content)
+        volume.unmount()
+        assert forecast["stored_bytes"] == pytest.approx(volume.disk_usage(), rel=0.1), mode
+
+
 def test_analyze_skips_holes_links_and_what_it_cannot_read(folder):
     tree = folder / "tree"
     put(tree / "text", samples.text(10 * PAGE))
