@@ -145,8 +145,8 @@ class Extractor {
         {Problem::Kind::data, std::move(text), true, {}, shown_path(), std::move(lost)});
   }
 
-  void count_file() {
-    ++report_.files;
+  void count_entry() {
+    ++report_.entries;
     const auto [first, end] = known_losses_.equal_range(shown_path());
     for (auto loss = first; loss != end; ++loss) report_.unsaved.push_back(*loss->second);
     content_.report_progress();
@@ -181,7 +181,7 @@ class Extractor {
     // In the order of their making, which is near the order of their pages in the segments.
     std::ranges::sort(waiting, std::greater(), [](const Item& child) { return child.id.bits(); });
     levels_.push_back({item.id, std::move(folder), path_.size(), std::move(waiting)});
-    count_file();
+    count_entry();
   }
 
   void leave() {
@@ -195,7 +195,7 @@ class Extractor {
     if (const auto first = first_paths_.find(item.id.bits()); first != first_paths_.end()) {
       try {
         make_hard_link(levels_.front().folder, first->second, parent, item.name);
-        return count_file();
+        return count_entry();
       } catch (const Error& error) {
         if (error.code() == EEXIST) throw;
         fail(fmt::format("{}; it becomes a copy of {}", error.what(), first->second));
@@ -210,7 +210,7 @@ class Extractor {
     }
     copy_status(item.id, inode, file ? file : parent.fd, file ? "" : item.name);
     if (inode.links > 1) first_paths_.emplace(item.id.bits(), path_);
-    count_file();
+    count_entry();
   }
 
   void copy_content(FileId id, const Inode& inode, const Descriptor& file) {

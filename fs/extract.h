@@ -10,9 +10,9 @@
 namespace dictfs::fs {
 
 struct ExtractReport {
-  uint64_t files = 0;  // Of every type.
+  uint64_t entries = 0;  // Files of every type, folders too.
   uint64_t bytes = 0;
-  // Files that now belong to the caller, who may not give them away.
+  // Entries that now belong to the caller, who may not give them away.
   uint64_t owners_not_kept = 0;
   // What is missing from the copy, by its path in the store.
   std::vector<store::Problem> unsaved;

@@ -38,7 +38,7 @@ Command command_called(std::string_view name) {
   if (name == "mkfs.dictfs") return init_command();
   if (name == "fsck.dictfs") return fsck_command();
   if (name == "mount.dictfs" || name == "mount.fuse.dictfs") return mount_helper_command();
-  if (name == "umount.dictfs" || name == "umount.fuse.dictfs") return unmount_helper_command();
+  if (name == "umount.fuse.dictfs") return unmount_helper_command();
   return all_commands();
 }
 

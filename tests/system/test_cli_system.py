@@ -167,7 +167,7 @@ def test_the_manual_covers_every_command_and_option():
     manual = (ROOT / "tools/system/dictfs.1").read_text().replace("\\-", "-")
     for command, text in all_commands().items():
         assert " ".join(("dictfs", *command)) in manual
-        for option in re.findall(r"^  (?:-\w, )?(--[\w-]+|\w+=)", text, re.MULTILINE):
+        for option in re.findall(r"^  (?:-\w, )*(--[\w-]+|\w+=)", text, re.MULTILINE):
             assert option in manual, command
 
 
@@ -178,6 +178,9 @@ def test_the_manual_covers_every_command_and_option():
         ("snapshot re", ["restore"]),
         ("mount --f", ["--foreground"]),
         ("mount -o noexec,ded", ["noexec,dedup"]),
+        ("mount -o mode = fast,ded", ["fast,dedup"]),
+        ("mount -o mode = o", ["off"]),
+        ("fsck --p", ["--preen"]),
         ("recompress --mode m", ["max"]),
         ("snapshot delete store mo", ["monday"]),
     ],

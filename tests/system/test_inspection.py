@@ -173,7 +173,7 @@ def test_inspect_gives_the_place_of_each_stored_page(volume):
     mounted = dictfs_json("inspect", volume / "folder/file")
     volume.unmount()
     report = dictfs_json("inspect", volume.store, "folder/file")
-    assert report == mounted
+    assert report == mounted == dictfs_json("inspect", volume.store, "./folder/../folder//file")
     pages = report["pages"]
     assert [(page["index"], page["logical_bytes"]) for page in pages] == [
         (0, PAGE), (3, PAGE), (4, 4)]
@@ -181,6 +181,14 @@ def test_inspect_gives_the_place_of_each_stored_page(volume):
     raw = pages[1]
     record = (volume.store / raw["segment"]).read_bytes()[raw["offset"]:][:raw["stored_bytes"]]
     assert raw["method"] == "raw" and record.endswith(noise)
+
+
+def test_json_keeps_the_control_codes_of_a_name_from_the_terminal(volume):
+    name = "\x9b2J"
+    put(volume / name, b"content")
+    for command in (["stats"], ["inspect"], ["inspect", "--page", 0]):
+        output = dictfs(*command, volume / name, "--json").stdout
+        assert output.isascii() and json.loads(output)["path"] == f"/{name}"
 
 
 def test_inspect_lists_every_page_of_a_long_file(volume):

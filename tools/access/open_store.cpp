@@ -44,8 +44,7 @@ bool is_free(const std::string& path, bool exclusive) {
   return true;
 }
 
-// Empty if the kernel does not show it. A line reads "1: FLOCK ADVISORY WRITE 412 08:01:1234 0
-// EOF".
+// Empty if the kernel does not show it. Its lines begin "1: FLOCK ADVISORY WRITE 412 08:01:1234".
 std::string locking_pid(const std::string& path) {
   struct stat folder {};
   if (stat(path.c_str(), &folder) != 0) return "";
@@ -96,6 +95,13 @@ Holder find_holder(const std::string& path) {
 }
 
 }  // namespace
+
+bool has_store_files(const std::string& folder) {
+  const auto has = [&](const char* name) {
+    return access((folder + "/" + name).c_str(), F_OK) == 0;
+  };
+  return has(store::kFormatFile) && has(store::kDatabaseFile);
+}
 
 void wait_until_free(const std::string& path, bool exclusive) {
   const auto location = locate(path);

@@ -11,6 +11,9 @@ struct OpenOptions;
 
 namespace dictfs::tools {
 
+// Tells a store from a folder of the user's, even one with a file called "format". Never throws.
+bool has_store_files(const std::string& folder);
+
 // Returns when the store's lock can be had, which takes a while if its holder has been unmounted
 // and is making its last commit. For any other holder, throws a refusal (EBUSY) that names it.
 // Also explains a path that is a mount and not a store.

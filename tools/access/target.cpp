@@ -18,10 +18,6 @@ namespace {
 
 namespace control = fs::control;
 
-bool has_file(const std::string& folder, const char* name) {
-  return access((folder + "/" + name).c_str(), F_OK) == 0;
-}
-
 Target target_in_mount(const std::string& path, const MountEntry& mount) {
   if (mount.is_dead()) {
     throw Error::refused(ENOTCONN, fmt::format("the process behind {0} has ended; run \"dictfs "
@@ -58,8 +54,7 @@ Target resolve_target(const std::string& path) {
   const auto location = locate(path);
   if (!location) throw Error::refused(ENOENT, "it does not exist; check the path");
   if (location->mount) {
-    const bool is_inner_store = !location->is_mount_point() && has_file(path, store::kFormatFile) &&
-                                has_file(path, store::kDatabaseFile);
+    const bool is_inner_store = !location->is_mount_point() && has_store_files(path);
     if (!is_inner_store) return target_in_mount(location->path, *location->mount);
   }
   struct stat status {};

@@ -6,6 +6,7 @@
 #include <CLI/Config.hpp>
 #include <CLI/Formatter.hpp>
 #include <algorithm>
+#include <array>
 #include <cerrno>
 #include <cstdio>
 
@@ -17,6 +18,10 @@ namespace dictfs::tools {
 namespace {
 
 using Kind = Parameter::Kind;
+
+// What spelling alone would miss, or in the case of umount might take for its opposite.
+constexpr auto kSynonyms = std::to_array<std::pair<std::string_view, std::string_view>>(
+    {{"umount", "unmount"}, {"check", "fsck"}, {"delete", "remove"}, {"remove", "delete"}});
 
 void complain(std::string_view message) {
   std::fflush(stdout);
@@ -70,7 +75,12 @@ std::vector<std::string> parse_options(const Command& command,
   } catch (const CLI::ParseError& error) {
     throw UsageError(error.what());
   }
-  for (const auto& [name, option] : options) values[name] = option->results();
+  for (const auto& [name, option] : options) {
+    values[name] = option->results();
+    // Or "--html --json" would write a file of that name.
+    const auto is_option = [&](const std::string& value) { return options.contains(value); };
+    if (std::ranges::any_of(values[name], is_option)) throw UsageError(name + " needs a value");
+  }
   std::vector<std::string> positionals = parser.remaining();
   for (const std::string& word : positionals) {
     if (word.size() > 1 && word.starts_with('-')) throw unknown_option(command, word);
@@ -133,8 +143,10 @@ const Command& find_subcommand(const Command& group, std::string_view name) {
 }  // namespace
 
 std::string suggestion(std::string_view word, const std::vector<std::string_view>& choices) {
-  // By spelling alone it is as close to its opposite.
-  const auto match = closest_match(word == "umount" ? "unmount" : word, choices);
+  for (const auto& [typed, meant] : kSynonyms) {
+    if (word == typed && std::ranges::count(choices, meant) > 0) word = meant;
+  }
+  const auto match = closest_match(word, choices);
   return match ? fmt::format("; did you mean \"{}\"?", *match) : "";
 }
 

@@ -6,7 +6,9 @@ namespace dictfs::tools {
 
 using fs::control::Json;
 
-// Prints on standard output, with each string and key put through valid_utf8().
+// Indented, and with each string and key put through valid_utf8().
+std::string json_text(const Json& value);
+// That, on standard output.
 void print_json(const Json& value);
 
 }  // namespace dictfs::tools

@@ -1,4 +1,4 @@
-// Each command lives in the file of its name.
+// Each command lives in the file of its name, and recompress with compact.
 #pragma once
 
 #include "tools/cli/command.h"
@@ -19,7 +19,8 @@ Command recompress_command();
 Command snapshot_command();
 Command dict_command();
 
-// The forms that mount(8) and umount(8) call.
+// The forms that mount(8) and umount(8) call, with the exit codes of those.
+inline constexpr ExitCodes kMountHelperExitCodes{.failure = 32, .usage = 1, .interrupted = 8};
 Command mount_helper_command();
 Command unmount_helper_command();
 

@@ -21,15 +21,15 @@ int run_extract(const Arguments& arguments) {
   for (const store::Problem& problem : report.unsaved) {
     fmt::print(stderr, "dictfs: not saved: {}\n", to_string(problem));
   }
-  fmt::print("Extracted {} ({}) to {}.\n", count_of(report.files, "file"),
+  fmt::print("Extracted {} ({}) to {}.\n", count_of(report.entries, "entry"),
              format_size(report.bytes), printable(arguments.get("DEST")));
   if (report.owners_not_kept > 0) {
     fmt::print("The owner or group of {} could not be set; root can keep them.\n",
-               count_of(report.owners_not_kept, "file"));
+               count_of(report.owners_not_kept, "entry"));
   }
   if (report.unsaved.empty()) return 0;
   fmt::print("The copy is incomplete: {}.\n", count_of(report.unsaved.size(), "problem"));
-  return 1;
+  return ExitCodes().failure;
 }
 
 }  // namespace

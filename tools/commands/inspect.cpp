@@ -1,6 +1,7 @@
 #include <fmt/core.h>
 #include <unistd.h>
 
+#include <filesystem>
 #include <nlohmann/json.hpp>
 
 #include "base/text.h"
@@ -78,7 +79,7 @@ void print_page(const Json& page) {
 
 void print_pages_as_json(const Target& target) {
   PageStream stream(target);
-  fmt::print("{{\n  \"path\": {},\n", Json(valid_utf8(target.inner_path)).dump());
+  fmt::print("{{\n  \"path\": {},\n", json_text(target.inner_path));
   for (const char* key : {"logical_bytes", "mode", "type"}) {
     fmt::print("  \"{}\": {},\n", key, stream.file().at(key).dump());
   }
@@ -139,10 +140,9 @@ void print_candidates(const Json& reply) {
 int run_inspect(const Arguments& arguments) {
   const auto page = number_option(arguments, "--page");
   Target target = resolve_target(arguments.get("TARGET"));
-  for (const std::string& path : arguments.all("PATH")) {
-    for (const std::string_view name : split(path, '/')) {
-      target.inner_path.append(target.inner_path.ends_with('/') ? "" : "/").append(name);
-    }
+  if (arguments.has("PATH")) {
+    const std::filesystem::path below = arguments.get("PATH");
+    target.inner_path = (target.inner_path / below.relative_path()).lexically_normal();
   }
   const bool json = arguments.has("--json");
   if (page) {

@@ -134,7 +134,8 @@ constexpr Parameter kMountPoint{Parameter::Kind::required, "DIR", "The folder to
 constexpr Parameter kOptions{Parameter::Kind::option, "-o,--options", "Comma-separated options",
                              "OPTS"};
 
-constexpr std::string_view kOptionsHelp = R"(Options, on top of those saved by "dictfs init":
+constexpr std::string_view kOptionsHelp =
+    R"(Options, on top of those saved by "dictfs init", with their defaults:
   mode=fast|default|max|off    How hard to compress
   methods=A+B                  Use only these methods
   dictionaries=KIND+KIND|none  From static, first, strided, learned, catenated
@@ -143,7 +144,7 @@ constexpr std::string_view kOptionsHelp = R"(Options, on top of those saved by "
   dedup, nodedup               Store identical pages once (off)
   cache=SIZE                   Memory for dictionaries and read-ahead (48M)
   threads=N                    Compression threads (one a core, up to 8)
-  commit=SECONDS               Longest time before a write is durable (5)
+  commit=SECONDS               Longest that a change waits for a commit (5)
   ro, allow_other, noexec, ... The usual mount and FUSE options)";
 
 }  // namespace
@@ -180,7 +181,7 @@ Command mount_helper_command() {
           .examples = {"mount -t dictfs /srv/data.store /mnt/data -o allow_other"},
           .run = run_mount_helper,
           .action = "mount",
-          .exit_codes = {.failure = 32, .usage = 1, .interrupted = 8}};
+          .exit_codes = kMountHelperExitCodes};
 }
 
 }  // namespace dictfs::tools

@@ -55,7 +55,7 @@ int run_delete(const Arguments& arguments) {
 
 // Not an operation: no kernel or client may be looking at the tree while it is swapped.
 int run_restore(const Arguments& arguments) {
-  const auto store = open_store(resolve_target(arguments.get("TARGET")).store_path, {});
+  const auto store = open_store(resolve_target(arguments.get("STORE")).store_path, {});
   store->restore_snapshot(arguments.get("NAME"));
   store->close();
   return 0;
@@ -94,7 +94,7 @@ Command snapshot_command() {
                .summary = "Make the whole tree what a snapshot holds",
                .details =
                    "Later changes are lost unless another snapshot holds them. All snapshots stay.",
-               .parameters = {{required, "TARGET", "A store that is not mounted or served"}, kName},
+               .parameters = {{required, "STORE", "A store that is not mounted or served"}, kName},
                .examples = {"dictfs snapshot restore data.store before-upgrade"},
                .run = run_restore,
                .action = "restore"},

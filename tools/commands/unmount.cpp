@@ -153,7 +153,7 @@ Command unmount_helper_command() {
   }
   command.parameters.push_back({Parameter::Kind::option, "-t", "Ignored", "TYPE"});
   command.examples = {"umount /mnt/data"};
-  command.exit_codes = {.failure = 32, .usage = 1};
+  command.exit_codes = kMountHelperExitCodes;
   return command;
 }
 

@@ -10,6 +10,7 @@
 #include "base/descriptor.h"
 #include "base/error.h"
 #include "tools/access/mount_table.h"
+#include "tools/access/open_store.h"
 
 namespace dictfs::tools {
 namespace {
@@ -51,6 +52,10 @@ void check_mount_point(const std::string& mount_point, const std::string& store_
   }
   if (is_within(store_path, mount_point)) {
     refuse(EINVAL, "the store is inside the mount point {}, which would hide it; keep them apart",
+           mount_point);
+  }
+  if (has_store_files(mount_point)) {
+    refuse(EINVAL, "the mount point {} is a store; name the store first, then where to mount it",
            mount_point);
   }
   if (!place) {

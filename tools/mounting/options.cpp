@@ -60,10 +60,13 @@ UsageError unknown_option(std::string_view option) {
     return UsageError(
         fmt::format("{} cannot be set, because other commands find the store by it", name));
   }
-  std::vector<std::string_view> known;
-  for (const Names names :
-       {store::StoreOptions::names(), Names(kFuseOptions), Names(kIgnoredOptions)}) {
-    known.insert(known.end(), names.begin(), names.end());
+  const Names own = store::StoreOptions::names();
+  std::vector<std::string_view> known(own.begin(), own.end());
+  for (const Names names : {Names(kFuseOptions), Names(kIgnoredOptions)}) {
+    for (const std::string_view other : names) {
+      // Whoever gives uid=1000 does not mean suid.
+      if (name == option || other.ends_with('=')) known.push_back(other);
+    }
   }
   return UsageError(
       fmt::format("unknown option \"{}\" after -o{}", option, suggestion(name, known)));

@@ -33,6 +33,7 @@ _dictfs() {
   done
 
   # Bash splits words at "=".
+  [[ $previous == = && $current == *,* ]] && previous=-o
   [[ $previous == = ]] && previous=${COMP_WORDS[COMP_CWORD - 2]}
   [[ $current == = ]] && current=
   case $previous in
@@ -43,13 +44,14 @@ _dictfs() {
       ;;
     --mode | mode | *,mode)
       _dictfs_offer < <(printf '%s\n' fast default max)
+      [[ $previous == --mode ]] || _dictfs_offer <<<off
       return
       ;;
   esac
 
   if [[ $current == -* ]]; then
     _dictfs_offer < <(
-      sed -n 's/^  \(-[a-z], \)\?\(--[a-z-]*\).*/\2/p' <<<"$help"
+      sed -n 's/^  \(-[a-z], \)*\(--[a-z-]*\).*/\2/p' <<<"$help"
       echo --help
     )
   elif [[ ${command[*]} =~ ^snapshot\ (delete|restore)$ ]] && ((COMP_CWORD == next + 1)); then
