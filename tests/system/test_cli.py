@@ -3,7 +3,6 @@
 import fcntl
 import os
 import re
-import signal
 import subprocess
 
 import pytest
@@ -214,18 +213,6 @@ def test_a_bind_mount_leads_to_its_store(volume, place):
     assert os.listdir(volume / ".snapshots") == ["one"]
     assert "still mounted" in dictfs("unmount", place).stderr
     volume.unmount()
-
-
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
-def test_a_signal_commits_and_unmounts(volume, number):
-    content = samples.text(MIB, 2)
-    descriptor = os.open(volume / "file", os.O_WRONLY | os.O_CREAT)
-    os.write(descriptor, content)
-    volume.process.send_signal(number)
-    assert volume.wait() == 0 and not is_mounted(volume.path)
-    with pytest.raises(OSError):
-        os.close(descriptor)
-    assert (volume.mount() / "file").read_bytes() == content
 
 
 def test_a_command_after_plain_umount_waits_for_the_last_commit(new_volume, new_disk):

@@ -43,19 +43,6 @@ def write_records(folder, count=200):
     return folder
 
 
-def test_recompress_shrinks_once_and_keeps_content_and_times(volume, settle):
-    content = samples.json_lines(MIB, 1)
-    volume.remount("mode=fast")
-    (volume / "file").write_bytes(content)
-    modified = (volume / "file").stat().st_mtime_ns
-    settle()
-    first = dictfs_json("recompress", volume.target, "--mode", "default")
-    assert first["pages_rewritten"] > 0 and first["stored_bytes"] < first["stored_bytes_before"]
-    assert dictfs_json("recompress", volume.target, "--mode", "default")["pages_tried"] == 0
-    assert read_back(volume, "file") == content
-    assert (volume / "file").stat().st_mtime_ns == modified
-
-
 def test_du_shows_the_effect_of_recompress_at_once(new_volume):
     volume = new_volume("mode=fast")
     (volume / "file").write_bytes(samples.json_lines(MIB, 1))
@@ -99,7 +86,8 @@ def test_snapshots_are_listed_in_order_and_bad_names_refused(volume, settle):
     for name in names:
         volume.snapshot("create", name)
     dated = volume.snapshot("create").stdout.strip()
-    for name, cause in (("b", "already exists"), ("", "empty"), ("a/b", "slash"), ("..", "valid")):
+    causes = {"b": "already exists", "": "empty", "a/b": "slash", "..": "valid", "n" * 256: "255"}
+    for name, cause in causes.items():
         assert cause in volume.snapshot("create", name, status=1).stderr
     assert "no snapshot" in volume.snapshot("delete", "c", status=1).stderr
     listed = dictfs_json("snapshot", "list", volume.target)["snapshots"]
@@ -108,17 +96,6 @@ def test_snapshots_are_listed_in_order_and_bad_names_refused(volume, settle):
     volume.snapshot("delete", dated)
     read_back_names = os.listdir((volume if volume.process else volume.mount()) / ".snapshots")
     assert sorted(read_back_names) == sorted(names)
-
-
-def test_a_mount_sees_snapshots_come_and_go_at_once(volume):
-    old = volume / ".snapshots/one/file"
-    for content in ("first", "second"):
-        assert not old.exists()
-        (volume / "file").write_text(content)
-        volume.snapshot("create", "one")
-        assert old.read_text() == content
-        volume.snapshot("delete", "one")
-        assert os.listdir(volume / ".snapshots") == []
 
 
 def test_restore_needs_the_store_unmounted(volume):

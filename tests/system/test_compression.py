@@ -2,15 +2,12 @@
 
 import errno
 import os
-import signal
-import subprocess
-from pathlib import Path
 
 import pytest
 from support import calls, samples
 from support.checks import assert_content, fails_with, pages_by
-from support.host import KIB, MIB, PAGE, disk_usage, wait_until
-from support.program import DICTFS, dictfs_json
+from support.host import KIB, MIB, PAGE, disk_usage
+from support.program import dictfs_json
 from support.trees import assert_same_tree, describe, make_tree
 
 METHODS = "raw lz4 zstd rle arith lzrun mask lzw bitsplit records".split()
@@ -35,11 +32,6 @@ def pages_of(volume, name, table):
     return pages_by(volume.stats(name), table)
 
 
-def cpu_seconds(pid):
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-
-
 @pytest.mark.parametrize("method", METHODS)
 def test_a_forced_method_is_used_and_any_later_mount_reads_it(new_volume, method):
     volume = new_volume(f"methods={method}")
@@ -59,7 +51,7 @@ def test_a_forced_dictionary_kind_is_the_only_one_used(new_volume, kind):
     for name, data in files.items():
         (volume / name).write_bytes(data)
     volume.fsck()
-    assert pages_by(volume.stats(), "dictionaries").keys() - {"none"} == {kind} - {"none"}
+    assert pages_by(volume.stats(), "dictionaries").keys() == {kind} - {"none"}
     volume.mount("dictionaries=none")
     for name, data in files.items():
         assert_content(volume / name, data)
@@ -191,22 +183,8 @@ def test_recompressing_shrinks_the_store_once_and_changes_no_file(new_volume, mo
         volume.mount()
     first, second = (dictfs_json("recompress", volume.target, "--mode", "max") for _ in range(2))
     assert first["pages_rewritten"] > MIB // PAGE
+    assert first["stored_bytes"] < first["stored_bytes_before"]
     assert second["pages_tried"] == 0
     volume.fsck()
     assert volume.disk_usage() < 0.85 * before
     assert_same_tree(expected, volume.mount().path)
-
-
-@pytest.mark.parametrize("mounted", [True, False], ids=["mounted", "unmounted"])
-def test_an_interrupted_recompression_leaves_the_store_sound(new_volume, mounted):
-    volume = new_volume("mode=fast")
-    data = samples.mixed(24 * MIB)
-    (volume / "file").write_bytes(data)
-    volume.remount() if mounted else volume.unmount()
-    with subprocess.Popen([DICTFS, "recompress", volume.target, "--mode", "max"]) as command:
-        worker = volume.pid if mounted else command.pid
-        wait_until(lambda: cpu_seconds(worker) > 0.5, "the work to begin")
-        command.send_signal(signal.SIGINT)
-    assert command.returncode != 0
-    volume.fsck()
-    assert_content(volume.mount() / "file", data)

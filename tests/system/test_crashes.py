@@ -137,13 +137,13 @@ def test_closed_files_become_durable_without_a_sync(new_disk, new_volume):
     assert_content(volume.mount() / "file", data)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT], ids=["SIGTERM", "SIGINT"])
+@pytest.mark.parametrize("stop", ["SIGTERM", "SIGINT", "SIGHUP"])
 def test_a_signal_commits_and_unmounts(volume, stop):
     data = samples.mixed(3 * MIB)
     (volume / "closed").write_bytes(data)
     file = os.open(volume / "open", os.O_WRONLY | os.O_CREAT)
     os.write(file, data)
-    volume.process.send_signal(stop)
+    volume.process.send_signal(signal.Signals[stop])
     status = volume.wait()
     os.closerange(file, file + 1)
     assert status == 0

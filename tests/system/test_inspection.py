@@ -8,13 +8,11 @@ import subprocess
 from html.parser import HTMLParser
 
 import pytest
-
 from support import samples
-from support.host import KIB, MIB, disk_usage
+from support.host import KIB, MIB, PAGE, disk_usage
 from support.needs import need_programs
 from support.program import DICTFS, dictfs, dictfs_json, run
 
-PAGE = 4 * KIB
 METHODS = {"raw", "fill", "lz4", "zstd", "rle", "arith", "lzrun", "mask", "lzw", "bitsplit",
            "records", "zstd-x86"}
 DICTIONARY_KINDS = {"static", "first", "strided", "learned", "catenated"}

@@ -5,14 +5,12 @@ import os
 import stat
 
 import pytest
-
 from support import samples
-from support.host import KIB, MIB
+from support.host import MIB, PAGE
 from support.needs import need_programs, need_root
 from support.program import DICTFS, dictfs, dictfs_json, run
 from support.trees import assert_same_tree, describe, make_tree
 
-PAGE = 4 * KIB
 ODD_NAME = os.fsdecode(b"odd\n\x1b[31m\xff")
 
 

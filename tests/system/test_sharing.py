@@ -4,7 +4,6 @@ import errno
 import os
 import shutil
 
-import pytest
 from support import calls, samples
 from support.checks import assert_content, fails_with
 from support.host import MIB, PAGE
@@ -156,11 +155,3 @@ def test_nothing_in_a_snapshot_can_be_changed(volume):
         with fails_with(errno.EROFS):
             change()
     assert (top / "file").read_text() == "content"
-
-
-@pytest.mark.parametrize("name", ["taken", "", "a/b", "..", "n" * 256], ids=lambda name: name[:5])
-def test_a_bad_snapshot_name_is_refused(volume, name):
-    volume.snapshot("create", "taken")
-    result = volume.snapshot("create", name, status=None)
-    assert result.returncode > 0 and "snapshot" in result.stderr
-    assert os.listdir(volume / ".snapshots") == ["taken"]

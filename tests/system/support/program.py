@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[3]
-DICTFS = Path(os.environ.get("DICTFS", ROOT / "build/tools/dictfs")).resolve()
+DICTFS = Path(os.environ.get("DICTFS", ROOT / "build/release/tools/dictfs")).resolve()
 
 
 class CommandFailed(AssertionError):

@@ -4,6 +4,7 @@ import os
 import subprocess
 from pathlib import Path
 
+from support import calls
 from support.host import detach, disk_usage, is_mounted, wait_until
 from support.program import DICTFS, CommandFailed, dictfs, dictfs_json
 
@@ -87,11 +88,7 @@ class Volume:
 
     def commit(self):
         """Makes durable all that the kernel has handed to the server."""
-        descriptor = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+        calls.fsync(self.path)
 
     def stats(self, name=None):
         return dictfs_json("stats", self.target if name is None else self.path / name)
