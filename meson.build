@@ -27,7 +27,7 @@ lz4_dep = dependency('liblz4', include_type: 'system')
 lmdb_dep = dependency('lmdb', include_type: 'system')
 asio_dep = dependency('boost', include_type: 'system')
 json_dep = dependency('nlohmann_json', include_type: 'system')
-fuse_dep = dependency('fuse3', version: '>= 3.12', include_type: 'system')
+fuse_dep = dependency('fuse3', version: '>= 3.14', include_type: 'system')
 
 subdir('base')
 subdir('codecs')

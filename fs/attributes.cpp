@@ -91,6 +91,22 @@ std::vector<Attribute> as_attributes(const PolicySettings& settings) {
   return attributes;
 }
 
+uint32_t privilege_bits(const Inode& inode) {
+  if (inode.is_directory()) return 0;
+  return inode.mode & ((inode.mode & S_IXGRP) != 0 ? S_ISUID | S_ISGID : S_ISUID);
+}
+
+bool Attributes::drop_privileges(FileId file) {
+  const InodeId id = changeable(file);
+  Edit edit = store_.committer().edit();
+  Inode inode = edit.tree().inode(id);
+  if (privilege_bits(inode) == 0) return false;
+  inode.mode &= ~privilege_bits(inode);
+  edit.put_inode(id, inode);
+  edit.commit();
+  return true;
+}
+
 Status Attributes::change(FileId file, const StatusChange& change) {
   const InodeId id = changeable(file);
   if (change.size) {

@@ -21,6 +21,9 @@ inline constexpr uint32_t kMaxAttributeCount = 4096;
 // The settings that are set, as attributes.
 std::vector<store::Attribute> as_attributes(const store::PolicySettings& settings);
 
+// The set-ID bits of the mode that a change of content or owner clears.
+uint32_t privilege_bits(const store::Inode& inode);
+
 struct StatusChange {
   std::optional<uint32_t> permissions;
   std::optional<uint32_t> uid;
@@ -37,6 +40,8 @@ class Attributes {
   Attributes(store::Store& store, Holds& holds) : store_(store), holds_(holds) {}
 
   Status change(FileId file, const StatusChange& change);
+  // Clears privilege_bits(). False if there were none.
+  bool drop_privileges(FileId file);
 
   std::optional<Bytes> get(FileId file, std::string_view name);
   std::vector<std::string> list(FileId file);

@@ -41,9 +41,27 @@ StatusChange change_of(const struct stat& facts, int fields) {
   return change;
 }
 
+// The kernel flags a truncation or change of owner that must clear the set-ID bits. Before a write,
+// fallocate() or copy it sends a change of nothing, and for chown(-1, -1) one of the ctime alone.
+void drop_privileges_if_due(fuse_req_t request, Filesystem& filesystem, FileId file, int fields) {
+  if (!mount_of(request).drops_privileges) return;
+  if (fields == FUSE_SET_ATTR_CTIME) {
+    // For that call the kernel checks no permission.
+    const store::Inode inode = filesystem.browser().status(file).inode;
+    const uid_t caller = fuse_req_ctx(request)->uid;
+    if (privilege_bits(inode) != 0 && caller != 0 && caller != inode.uid) {
+      throw Error::refused(EPERM);
+    }
+  } else if (fields != 0 && (fields & FUSE_SET_ATTR_KILL_SUID) == 0) {
+    return;
+  }
+  filesystem.attributes().drop_privileges(file);
+}
+
 void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat* facts, int fields,
                 fuse_file_info* /*info*/) {
   serve(request, node, [&](Filesystem& filesystem) {
+    drop_privileges_if_due(request, filesystem, file_of(node), fields);
     reply_status(request, filesystem,
                  filesystem.attributes().change(file_of(node), change_of(*facts, fields)));
   });

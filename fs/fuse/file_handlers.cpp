@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "fs/fuse/request.h"
+#include "fs/fuse/request_loop.h"
 
 namespace dictfs::fs::fuse {
 namespace {
@@ -17,8 +18,9 @@ void on_open(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
   serve(request, node, [&](Filesystem& filesystem) {
     filesystem.holds().open(file_of(node), is_writing(*info));
     describe_open_file(*info);
-    if (fuse_reply_open(request, info) != 0)
+    if (fuse_reply_open(request, info) != 0) {
       filesystem.holds().close(file_of(node), is_writing(*info));
+    }
   });
 }
 
@@ -34,8 +36,9 @@ void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
     filesystem.store().reader().read(
         file_of(node), offset, size, [&](std::span<const ByteView> views) {
           std::vector<iovec> pieces;
-          for (const ByteView view : views)
+          for (const ByteView view : views) {
             pieces.push_back({const_cast<uint8_t*>(view.data()), view.size()});
+          }
           fuse_reply_iov(request, pieces.data(), static_cast<int>(pieces.size()));
         });
   });
@@ -47,6 +50,10 @@ void on_write(fuse_req_t request, fuse_ino_t node, const char* data, size_t size
     Mount& mount = mount_of(request);
     const auto tally = mount.kernel_cache.count_write();
     const InodeId id = changeable(file_of(node));
+    if (mount.drops_privileges && RequestLoop::current_request().is_unprivileged_write &&
+        filesystem.attributes().drop_privileges({id})) {
+      mount.kernel_cache.status_changed({id});
+    }
     try {
       filesystem.store().editor().write(id, offset, as_bytes({data, size}), mount.times);
     } catch (const Error& error) {
@@ -77,8 +84,9 @@ void on_lseek(fuse_req_t request, fuse_ino_t node, off_t offset, int whence,
   serve(request, node, [&](Filesystem& filesystem) {
     const auto write_back = [&](uint64_t from, uint64_t end) {
       // EINVAL sends programs to plain reading, where a wrong answer would lose their data.
-      if (!mount_of(request).kernel_cache.write_back(file_of(node), from, end))
+      if (!mount_of(request).kernel_cache.write_back(file_of(node), from, end)) {
         throw Error::refused(EINVAL);
+      }
     };
     const uint64_t found = filesystem.contents().seek(file_of(node), offset, whence, write_back);
     fuse_reply_lseek(request, static_cast<off_t>(found));

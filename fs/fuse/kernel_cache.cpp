@@ -5,13 +5,11 @@
 #include <thread>
 
 #include "fs/fuse/request.h"
+#include "fs/fuse/request_loop.h"
 
 namespace dictfs::fs::fuse {
 namespace {
 
-// Each waiter ties up a thread and needs another to take the writes. A few can be spared.
-constexpr int kSpareThreads = 6;
-constexpr int kMaxWaiters = 256;
 // That of Linux 6.16, from which on invalidating a page waits for a write that is on its way.
 constexpr unsigned kWaitingProtocol = 44;
 constexpr auto kQuietPause = std::chrono::microseconds(100);
@@ -19,9 +17,9 @@ constexpr int kMaxQuietChecks = 5000;
 
 }  // namespace
 
-void KernelCache::attach(fuse_session* session, std::function<void()> add_thread) {
+void KernelCache::attach(fuse_session* session, RequestLoop& loop) {
   session_ = session;
-  add_thread_ = std::move(add_thread);
+  loop_ = &loop;
 }
 
 void KernelCache::set_protocol(unsigned minor_version) {
@@ -51,32 +49,25 @@ void KernelCache::name_changed(FileId directory, std::string_view name) {
   content_changed(directory);
 }
 
-bool KernelCache::make_up_for(int waiters) {
-  if (waiters > kMaxWaiters) return false;
-  for (int added = added_threads_; kSpareThreads + added < waiters; added = added_threads_) {
-    if (added_threads_.compare_exchange_strong(added, added + 1)) add_thread_();
-  }
-  return true;
-}
-
-bool KernelCache::is_quiet() const {
-  pollfd requests{.fd = fuse_session_fd(session_), .events = POLLIN};
-  return poll(&requests, 1, 0) == 0 && writes_ == 0;
-}
-
-bool KernelCache::write_back(FileId file, uint64_t offset, uint64_t end) {
-  const Tally waiter(waiters_);
-  if (!make_up_for(waiter.place())) return false;
-  const uint64_t length = end == UINT64_MAX ? 0 : end - offset;
-  fuse_lowlevel_notify_inval_inode(session_, file.bits(), static_cast<off_t>(offset),
-                                   static_cast<off_t>(length));
-  if (invalidation_waits_) return true;
+bool KernelCache::becomes_quiet() const {
   for (int checks = 0, quiet = 0; checks < kMaxQuietChecks; ++checks) {
-    quiet = is_quiet() ? quiet + 1 : 0;
+    pollfd requests{.fd = fuse_session_fd(session_), .events = POLLIN};
+    quiet = poll(&requests, 1, 0) == 0 && writes_ == 0 ? quiet + 1 : 0;
     if (quiet == 2) return true;
     std::this_thread::sleep_for(kQuietPause);
   }
   return false;
+}
+
+bool KernelCache::write_back(FileId file, uint64_t offset, uint64_t end) {
+  const uint64_t length = end == UINT64_MAX ? 0 : end - offset;
+  bool arrived = false;
+  loop_->wait_for_requests([&] {
+    fuse_lowlevel_notify_inval_inode(session_, file.bits(), static_cast<off_t>(offset),
+                                     static_cast<off_t>(length));
+    arrived = invalidation_waits_ || becomes_quiet();
+  });
+  return arrived;
 }
 
 }  // namespace dictfs::fs::fuse

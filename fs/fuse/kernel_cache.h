@@ -2,7 +2,6 @@
 
 #include <atomic>
 #include <cstdint>
-#include <functional>
 
 #include "fs/filesystem.h"
 
@@ -10,11 +9,12 @@ struct fuse_session;
 
 namespace dictfs::fs::fuse {
 
+class RequestLoop;
+
 // Keeps the kernel's cache honest, and gets written data out of it. Thread-safe.
 class KernelCache final : public CacheObserver {
  public:
-  // `add_thread` gives the session one more thread to serve requests.
-  void attach(fuse_session* session, std::function<void()> add_thread);
+  void attach(fuse_session* session, RequestLoop& loop);
   void set_protocol(unsigned minor_version);
 
   void status_changed(FileId file) override;
@@ -29,28 +29,23 @@ class KernelCache final : public CacheObserver {
   // Counts something for as long as it lives.
   class Tally {
    public:
-    explicit Tally(std::atomic<int>& count) : count_(count), place_(++count) {}
+    explicit Tally(std::atomic<int>& count) : count_(count) { ++count_; }
     Tally(const Tally&) = delete;
     Tally& operator=(const Tally&) = delete;
     ~Tally() { --count_; }
-    int place() const { return place_; }
 
    private:
     std::atomic<int>& count_;
-    int place_;
   };
   Tally count_write() { return Tally(writes_); }
 
  private:
-  bool make_up_for(int waiters);
-  bool is_quiet() const;
+  bool becomes_quiet() const;
 
   fuse_session* session_ = nullptr;
-  std::function<void()> add_thread_;
+  RequestLoop* loop_ = nullptr;
   std::atomic<bool> invalidation_waits_ = false;
-  std::atomic<int> added_threads_ = 0;
   std::atomic<int> writes_ = 0;
-  std::atomic<int> waiters_ = 0;
 };
 
 }  // namespace dictfs::fs::fuse

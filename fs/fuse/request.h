@@ -13,9 +13,11 @@ namespace dictfs::fs::fuse {
 struct Mount {
   Filesystem& filesystem;
   KernelCache kernel_cache;
+  RequestLoop* loop = nullptr;
   // A kernel that caches writes keeps a file's times itself, and sends them when it sees fit.
   store::Times times = store::Times::update;
   bool lists_without_opening = false;
+  bool drops_privileges = false;  // Or else the kernel does, by changing the mode.
 };
 
 inline Mount& mount_of(fuse_req_t request) {

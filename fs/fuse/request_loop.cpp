@@ -1,30 +1,32 @@
 #include "fs/fuse/request_loop.h"
 
-#include <fcntl.h>
-#include <sys/epoll.h>
-#include <sys/eventfd.h>
+#include <poll.h>
 
 #include <cerrno>
-#include <chrono>
+#include <csignal>
 #include <cstdlib>
-#include <thread>
-#include <vector>
+#include <system_error>
 
 #include "fs/fuse/request.h"
 
 namespace dictfs::fs::fuse {
 namespace {
 
+using namespace std::chrono_literals;
+
 // More than the kernel's background requests, so that blocked writers leave threads for the rest.
-constexpr size_t kThreadCount = 24;
-// A request is usually followed by another, and waking a sleeping core can cost more than serving
-// one, above all in a virtual machine. So one thread keeps looking for this long before it sleeps.
-constexpr auto kLinger = std::chrono::microseconds(100);
-// Where the cores are busy, none needs waking, and a thread that yields keeps requests waiting for
-// a whole time slice. After that has happened, nobody lingers for many times as long.
-constexpr auto kCoreWasWanted = std::chrono::microseconds(500);
-constexpr int kRestFactor = 200;
-constexpr auto kLongestRest = std::chrono::seconds(1);
+constexpr size_t kMaxServers = 24;
+constexpr size_t kMaxWaiters = 256;
+constexpr auto kLookInterval = 1ms;
+constexpr int kIdleLooks = 10;
+constexpr auto kCrowdedFor = 10ms;
+constexpr auto kStreamingFor = 2ms;
+// With fewer between two looks, wake-ups are a small part of the caller's time.
+constexpr size_t kRequestsWorthEscorting = 3;
+// Breaks into a read of the device. By default it is ignored, so nobody relies on it.
+constexpr int kInterruption = SIGURG;
+
+thread_local RequestSummary request_in_hand;
 
 // libfuse allocates the memory on first use.
 struct RequestBuffer : fuse_buf {
@@ -34,98 +36,173 @@ struct RequestBuffer : fuse_buf {
   ~RequestBuffer() { std::free(mem); }
 };
 
-void check(bool succeeded) {
-  if (!succeeded) throw Error::io(errno, "cannot wait for FUSE requests");
+void allow_interruption() {
+  struct sigaction action {};
+  action.sa_handler = [](int /*signal*/) {};
+  sigaction(kInterruption, &action, nullptr);
+  sigset_t signals{};
+  sigaddset(&signals, kInterruption);
+  pthread_sigmask(SIG_UNBLOCK, &signals, nullptr);
 }
 
 }  // namespace
 
 RequestLoop::RequestLoop(fuse_session* session)
-    : session_(session),
-      epoll_(epoll_create1(EPOLL_CLOEXEC)),
-      stop_event_(eventfd(0, EFD_CLOEXEC)) {
-  check(epoll_ && stop_event_);
-  const int device = fuse_session_fd(session);
-  check(fcntl(device, F_SETFL, fcntl(device, F_GETFL) | O_NONBLOCK) == 0);
-  check(watch_device(EPOLL_CTL_ADD, true));
-  epoll_event on_stop{.events = EPOLLIN};
-  check(epoll_ctl(epoll_.get(), EPOLL_CTL_ADD, stop_event_.get(), &on_stop) == 0);
+    : session_(session), device_(fuse_session_fd(session)), escort_(device_) {}
+
+const RequestSummary& RequestLoop::current_request() {
+  return request_in_hand;
 }
 
 void RequestLoop::run(const std::function<void()>& on_ending) {
-  std::atomic_flag announced;
-  const auto work = [&] {
-    serve();
-    if (!announced.test_and_set()) on_ending();
-  };
-  std::vector<std::jthread> threads;
-  for (size_t i = 1; i < kThreadCount; ++i) threads.emplace_back(work);
-  work();
-  // A thread that is being joined may still add another.
-  do {
-    threads.clear();
-    const std::lock_guard lock(added_mutex_);
-    threads.swap(added_threads_);
-  } while (!threads.empty());
-}
-
-void RequestLoop::add_thread() {
-  const std::lock_guard lock(added_mutex_);
-  added_threads_.emplace_back([this] { serve(); });
+  Lock lock(mutex_);
+  call_reader();
+  if (servers_.empty()) throw Error::io(EAGAIN, "cannot start a thread for FUSE requests");
+  watch(lock);
+  escort_.end();
+  lock.unlock();
+  on_ending();
+  lock.lock();
+  end_servers(lock);
 }
 
 void RequestLoop::stop() {
+  const Lock lock(mutex_);
   stopping_ = true;
-  eventfd_write(stop_event_.get(), 1);
+  wake_watcher_.notify_all();
+  wake_parked_.notify_all();
 }
 
-void RequestLoop::sleep_until_request() {
-  epoll_event event{};
-  epoll_wait(epoll_.get(), &event, 1, -1);
+ssize_t RequestLoop::send(Message message) {
+  if (request_in_hand.offers_privilege_dropping) accept_privilege_dropping(message);
+  if (request_in_hand.is_awaited && is_reply(message) && escort_.take(message)) return 0;
+  return writev(device_, message.data(), static_cast<int>(message.size()));
 }
 
-bool RequestLoop::watch_device(int operation, bool wake_sleepers) {
-  epoll_event on_request{.events = wake_sleepers ? EPOLLIN | EPOLLET : 0U};
-  return epoll_ctl(epoll_.get(), operation, fuse_session_fd(session_), &on_request) == 0;
+void RequestLoop::wait_for_requests(const std::function<void()>& wait) {
+  Lock lock(mutex_);
+  if (waiters_ == kMaxWaiters) return;
+  ++waiters_;
+  note_crowd(Clock::now());
+  lock.unlock();
+  wait();
+  lock.lock();
+  --waiters_;
 }
 
-int RequestLoop::linger(fuse_buf& buffer) {
-  if (lingering_.exchange(true)) return -EAGAIN;
-  const auto start = Clock::now();
-  if (start < next_linger_) {
-    lingering_ = false;
-    return -EAGAIN;
-  }
-  int result = -EAGAIN;
-  watch_device(EPOLL_CTL_MOD, false);
-  while (result == -EAGAIN && Clock::now() < start + kLinger) {
-    std::this_thread::yield();
-    result = fuse_session_receive_buf(session_, &buffer);
-  }
-  if (const auto taken = Clock::now() - start; taken > kCoreWasWanted) {
-    next_linger_ = start + std::min<Clock::duration>(kRestFactor * taken, kLongestRest);
-  }
-  // This also wakes a sleeper for any request that has come in meanwhile.
-  const bool watched = watch_device(EPOLL_CTL_MOD, true);
-  DICTFS_ASSERT(watched);
-  lingering_ = false;
-  return result;
+// The escort ends first, since a new thread would inherit its pinning.
+void RequestLoop::note_crowd(Clock::time_point until) {
+  crowded_until_ = std::max(crowded_until_, until);
+  escort_.end();
+  call_reader();
 }
 
-void RequestLoop::serve() {
-  RequestBuffer buffer;
-  for (int result = 0; !stopping_;) {
-    const bool has_served = result > 0;
-    result = fuse_session_receive_buf(session_, &buffer);
-    if (result == -EAGAIN && has_served) result = linger(buffer);
-    if (result > 0) {
-      fuse_session_process_buf(session_, &buffer);
-    } else if (result == -EAGAIN) {
-      sleep_until_request();
-    } else if (result != -EINTR) {
-      stop();
+void RequestLoop::call_reader() {
+  if (readers_ > 0 || stopping_) return;
+  if (parked_ > 0) {
+    --parked_;
+    ++calls_;
+    ++readers_;
+    wake_parked_.notify_one();
+  } else if (servers_.size() < kMaxServers + waiters_) {
+    Server& server = servers_.emplace_back();
+    try {
+      server.thread = std::jthread([this, &server] { serve(server); });
+      ++readers_;
+    } catch (const std::system_error&) {
+      servers_.pop_back();  // The next look tries again.
     }
   }
+}
+
+void RequestLoop::begin_request(const RequestSummary& request) {
+  ++busy_;
+  ++recent_requests_;
+  last_server_ = this_thread_id();
+  const auto now = Clock::now();
+  if (request.caller != 0 && std::exchange(last_caller_, request.caller) != request.caller) {
+    note_crowd(now + kCrowdedFor);
+  } else if (request.is_streaming) {
+    note_crowd(now + kStreamingFor);
+  } else if (is_crowded(now)) {
+    call_reader();
+  }
+  if (!std::exchange(is_watching_, true)) wake_watcher_.notify_all();
+}
+
+void RequestLoop::serve(Server& self) {
+  allow_interruption();
+  RequestBuffer buffer;
+  Lock lock(mutex_);
+  while (!stopping_) {
+    self.is_reading = true;
+    lock.unlock();
+    const int result = fuse_session_receive_buf(session_, &buffer);
+    if (result <= 0 && result != -EINTR) stop();
+    lock.lock();
+    self.is_reading = false;
+    if (result <= 0) continue;
+    --readers_;
+    request_in_hand = summarize({static_cast<const uint8_t*>(buffer.mem), buffer.size});
+    begin_request(request_in_hand);
+    lock.unlock();
+    fuse_session_process_buf(session_, &buffer);
+    lock.lock();
+    --busy_;
+    if (readers_ == 0 || is_crowded(Clock::now())) {
+      ++readers_;
+      continue;
+    }
+    ++parked_;
+    wake_parked_.wait(lock, [this] { return calls_ > 0 || stopping_; });
+    if (calls_ > 0) --calls_;
+  }
+}
+
+void RequestLoop::watch(Lock& lock) {
+  for (int idle_looks = 0; !stopping_;) {
+    if (idle_looks == kIdleLooks) {
+      escort_.end();
+      is_watching_ = false;
+      wake_watcher_.wait(lock, [this] { return is_watching_ || stopping_; });
+    }
+    if (wake_watcher_.wait_for(lock, kLookInterval, [this] { return stopping_; })) return;
+    const auto now = Clock::now();
+    look_for_backlog(now);
+    const size_t requests = std::exchange(recent_requests_, 0);
+    idle_looks = requests > 0 || busy_ > 0 ? 0 : idle_looks + 1;
+    if (escort_.check(now) && requests >= kRequestsWorthEscorting) escort_caller(lock);
+  }
+}
+
+// A lone caller, too, has two requests under way now and then, but hardly at two looks running.
+void RequestLoop::look_for_backlog(Clock::time_point now) {
+  pollfd device{.fd = device_, .events = POLLIN};
+  const bool has_backlog = busy_ > 1 || (readers_ == 0 && poll(&device, 1, 0) > 0);
+  if (has_backlog && (saw_backlog_ || recent_requests_ == 0)) note_crowd(now + kCrowdedFor);
+  saw_backlog_ = has_backlog;
+}
+
+void RequestLoop::escort_caller(Lock& lock) {
+  const auto is_alone = [this] { return readers_ + busy_ == 1 && !is_crowded(Clock::now()); };
+  if (!is_alone()) return;
+  const pid_t caller = last_caller_;
+  lock.unlock();
+  const std::optional<int> core = last_core_of(caller);
+  lock.lock();
+  if (core && is_alone()) escort_.follow(last_server_, *core);
+}
+
+void RequestLoop::end_servers(Lock& lock) {
+  // A signal that comes just before the read begins is lost, hence the rounds.
+  while (std::ranges::any_of(servers_, &Server::is_reading)) {
+    for (Server& server : servers_) {
+      if (server.is_reading) pthread_kill(server.thread.native_handle(), kInterruption);
+    }
+    wake_watcher_.wait_for(lock, 100us);
+  }
+  lock.unlock();
+  for (Server& server : servers_) server.thread.join();
 }
 
 }  // namespace dictfs::fs::fuse

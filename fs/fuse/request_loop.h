@@ -1,48 +1,81 @@
 #pragma once
 
-#include <atomic>
-#include <chrono>
+#include <condition_variable>
 #include <functional>
+#include <list>
 #include <mutex>
 #include <thread>
-#include <vector>
 
-#include "base/descriptor.h"
+#include "fs/fuse/escort.h"
 
-struct fuse_buf;
 struct fuse_session;
 
 namespace dictfs::fs::fuse {
 
-// Serves a session's requests on a set of threads. libfuse's own loop wakes its threads in
-// turn, each with cold caches, and cannot be stopped from another thread.
+// Serves a session's requests with as few threads as they need. libfuse's own loop wakes its
+// threads in turn, each with cold caches, and cannot be stopped from another thread.
+//
+// While requests come one at a time, one thread serves them, under an Escort. When the mount is
+// *crowded*, a thread that takes a request calls another to wait for the next. The thread in run()
+// looks every millisecond for a request that is held up behind another.
 class RequestLoop {
  public:
   explicit RequestLoop(fuse_session* session);
 
   // Returns once the filesystem is unmounted or stop() is called, and all handlers have ended.
   void run(const std::function<void()>& on_ending);
-  // Thread-safe.
+  // The rest is thread-safe.
   void stop();
-  // For a handler that is about to wait for other requests. The thread stays. Thread-safe.
-  void add_thread();
+  // Writes a reply or notification as writev() would, or has the escort do it.
+  ssize_t send(Message message);
+  // Calls `wait`, which waits for other requests, with a thread to take the place of this one.
+  // Does nothing if too many are waiting.
+  void wait_for_requests(const std::function<void()>& wait);
+
+  // Of the request that the calling thread is handling.
+  static const RequestSummary& current_request();
 
  private:
   using Clock = std::chrono::steady_clock;
+  using Lock = std::unique_lock<std::mutex>;
+  struct Server {
+    bool is_reading = false;
+    std::jthread thread;
+  };
 
-  void serve();
-  bool watch_device(int operation, bool wake_sleepers);
-  int linger(fuse_buf& buffer);
-  void sleep_until_request();
+  // These need mutex_.
+  bool is_crowded(Clock::time_point now) const { return waiters_ > 0 || now < crowded_until_; }
+  void note_crowd(Clock::time_point until);
+  void call_reader();
+  void begin_request(const RequestSummary& request);
+  void watch(Lock& lock);
+  void look_for_backlog(Clock::time_point now);
+  void escort_caller(Lock& lock);
+  void end_servers(Lock& lock);
+
+  void serve(Server& self);
 
   fuse_session* session_;
-  Descriptor epoll_;
-  Descriptor stop_event_;
-  std::atomic<bool> stopping_ = false;
-  std::atomic<bool> lingering_ = false;
-  Clock::time_point next_linger_;  // For the thread that has set lingering_.
-  std::mutex added_mutex_;
-  std::vector<std::jthread> added_threads_;
+  const int device_;
+  Escort escort_;
+
+  std::mutex mutex_;  // Guards all below.
+  std::condition_variable wake_watcher_;
+  std::condition_variable wake_parked_;
+  std::list<Server> servers_;
+  // Each server that has not ended is counted in one of these three.
+  size_t readers_ = 0;
+  size_t busy_ = 0;
+  size_t parked_ = 0;
+  size_t calls_ = 0;  // Parked servers that have been called, and so count as readers.
+  size_t waiters_ = 0;
+  bool stopping_ = false;
+  bool is_watching_ = false;
+  bool saw_backlog_ = false;
+  size_t recent_requests_ = 0;  // Since the last look.
+  pid_t last_caller_ = 0;
+  pid_t last_server_ = 0;
+  Clock::time_point crowded_until_;
 };
 
 }  // namespace dictfs::fs::fuse

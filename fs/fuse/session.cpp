@@ -35,8 +35,8 @@ void on_library_message(fuse_log_level /*level*/, const char* format, va_list ar
 
 void on_init(void* context, fuse_conn_info* connection) {
   Mount& mount = *static_cast<Mount*>(context);
-  // The kernel truncates and clears setuid bits through ordinary requests, which keeps its own
-  // copy of the size and times right. It is told of every change that it did not make.
+  // The kernel truncates through ordinary requests, which keeps its own copy of the size and times
+  // right. It is told of every change that it did not make.
   connection->want &= ~(FUSE_CAP_ATOMIC_O_TRUNC | FUSE_CAP_HANDLE_KILLPRIV |
                         FUSE_CAP_AUTO_INVAL_DATA | FUSE_CAP_SPLICE_READ);
   connection->want |=
@@ -49,15 +49,30 @@ void on_init(void* context, fuse_conn_info* connection) {
   connection->time_gran = 1;
   mount.kernel_cache.set_protocol(connection->proto_minor);
   if ((connection->want & FUSE_CAP_WRITEBACK_CACHE) != 0) mount.times = store::Times::keep;
+  mount.drops_privileges = RequestLoop::current_request().offers_privilege_dropping;
   mount.lists_without_opening = (connection->capable & FUSE_CAP_NO_OPENDIR_SUPPORT) != 0;
+}
+
+// Has libfuse's messages to the kernel pass through the loop.
+void route_messages(fuse_session* session) {
+  const fuse_custom_io calls{
+      .writev =
+          [](int /*device*/, iovec* pieces, int count, void* context) {
+            return static_cast<Mount*>(context)->loop->send({pieces, static_cast<size_t>(count)});
+          },
+      .read = [](int device, void* buffer, size_t size_bytes,
+                 void* /*context*/) { return read(device, buffer, size_bytes); }};
+  if (fuse_session_custom_io(session, &calls, fuse_session_fd(session)) != 0)
+    throw std::bad_alloc();
 }
 
 // Only root can lift a mount's limit of 128 KiB. For others the store's own readahead has to do.
 void allow_larger_readahead(const std::string& mount_point) {
   struct statx facts {};
   // Asks for nothing, since no request would be answered yet.
-  if (geteuid() != 0 || statx(AT_FDCWD, mount_point.c_str(), AT_STATX_DONT_SYNC, 0, &facts) != 0)
+  if (geteuid() != 0 || statx(AT_FDCWD, mount_point.c_str(), AT_STATX_DONT_SYNC, 0, &facts) != 0) {
     return;
+  }
   const std::string setting =
       fmt::format("/sys/class/bdi/{}:{}/read_ahead_kb", facts.stx_dev_major, facts.stx_dev_minor);
   const Descriptor file(open(setting.c_str(), O_WRONLY | O_CLOEXEC));
@@ -132,8 +147,9 @@ Session::Session(Filesystem& filesystem, const MountSettings& settings)
                          messages.empty() ? "fusermount3 refused the mount" : messages);
   }
   allow_larger_readahead(settings.mount_point);
-  parts_->loop.emplace(parts_->session.get());
-  parts_->mount.kernel_cache.attach(parts_->session.get(), [this] { parts_->loop->add_thread(); });
+  parts_->mount.loop = &parts_->loop.emplace(parts_->session.get());
+  parts_->mount.kernel_cache.attach(parts_->session.get(), *parts_->loop);
+  route_messages(parts_->session.get());
 }
 
 Session::~Session() = default;

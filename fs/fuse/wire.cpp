@@ -1,0 +1,55 @@
+#include "fs/fuse/wire.h"
+
+#include <linux/fuse.h>
+
+#include <algorithm>
+#include <cstddef>
+#include <cstring>
+
+namespace dictfs::fs::fuse {
+namespace {
+
+// Older kernels send shorter forms, whose missing fields count as zero.
+template <typename Fields>
+Fields fields_of(ByteView bytes) {
+  Fields fields{};
+  std::memcpy(&fields, bytes.data(), std::min(bytes.size(), sizeof fields));
+  return fields;
+}
+
+template <typename Transfer>
+bool is_streaming(const Transfer& transfer) {
+  return transfer.size >= 64 * kKiB && transfer.offset >= kMiB;
+}
+
+}  // namespace
+
+RequestSummary summarize(ByteView request) {
+  const auto header = fields_of<fuse_in_header>(request);
+  const ByteView body = request.subspan(std::min(request.size(), sizeof header));
+  RequestSummary summary{.caller = static_cast<pid_t>(header.pid)};
+  if (header.opcode == FUSE_READ) {
+    summary.is_streaming = is_streaming(fields_of<fuse_read_in>(body));
+  } else if (header.opcode == FUSE_WRITE) {
+    const auto write = fields_of<fuse_write_in>(body);
+    summary.is_streaming = is_streaming(write);
+    summary.is_unprivileged_write = (write.write_flags & FUSE_WRITE_KILL_SUIDGID) != 0;
+  } else if (header.opcode == FUSE_RELEASE || header.opcode == FUSE_RELEASEDIR) {
+    summary.is_awaited = false;
+  } else if (header.opcode == FUSE_INIT) {
+    summary.offers_privilege_dropping =
+        (fields_of<fuse_init_in>(body).flags & FUSE_HANDLE_KILLPRIV_V2) != 0;
+  }
+  return summary;
+}
+
+bool is_reply(Message message) {
+  return static_cast<const fuse_out_header*>(message[0].iov_base)->unique != 0;
+}
+
+void accept_privilege_dropping(Message reply) {
+  if (reply.size() != 2 || reply[1].iov_len < offsetof(fuse_init_out, max_background)) return;
+  static_cast<fuse_init_out*>(reply[1].iov_base)->flags |= FUSE_HANDLE_KILLPRIV_V2;
+}
+
+}  // namespace dictfs::fs::fuse

@@ -1,0 +1,33 @@
+// The few things in FUSE's raw messages that libfuse does not show or set.
+#pragma once
+
+#include <sys/types.h>
+#include <sys/uio.h>
+
+#include <span>
+
+#include "base/bytes.h"
+
+namespace dictfs::fs::fuse {
+
+struct RequestSummary {
+  pid_t caller = 0;           // A thread. 0 if the kernel asks on its own behalf.
+  bool is_awaited = true;     // Somebody sleeps until the reply comes.
+  bool is_streaming = false;  // A large read or write far into a file, so seldom the only one.
+  bool is_unprivileged_write = false;
+  bool offers_privilege_dropping = false;  // The first request of a mount may.
+};
+
+RequestSummary summarize(ByteView request);
+
+// A message to the kernel, header first.
+using Message = std::span<const iovec>;
+
+// False for a notification.
+bool is_reply(Message message);
+
+// Amends the reply to a request that offers it: the server will clear set-ID bits itself. In
+// return the kernel stops asking for security.capability before each write().
+void accept_privilege_dropping(Message reply);
+
+}  // namespace dictfs::fs::fuse
