@@ -77,12 +77,15 @@ bool Escort::pin(pid_t server, const cpu_set_t& cores) {
 }
 
 void Escort::follow(pid_t server, int core) {
+  if (server != server_) end();
   if (server == server_ && core == core_) return;
-  end();
   const cpu_set_t allowed = allowed_cores();
-  if (CPU_COUNT(&allowed) < 2 || !CPU_ISSET(core, &allowed) || !has_courier()) return;
   cpu_set_t one{};
   CPU_SET(core, &one);
+  if (CPU_COUNT(&allowed) < 2 || !CPU_ISSET(core, &allowed) || !has_courier()) {
+    end();
+    return;
+  }
   core_ = core;
   server_ = server;
   if (!pin(server, one)) end();

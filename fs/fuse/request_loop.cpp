@@ -19,14 +19,14 @@ constexpr size_t kMaxServers = 24;
 constexpr size_t kMaxWaiters = 256;
 constexpr auto kLookInterval = 1ms;
 constexpr int kIdleLooks = 10;
-constexpr auto kCrowdedFor = 10ms;
-constexpr auto kStreamingFor = 2ms;
+constexpr auto kCrowdedFor = 3ms;
 // With fewer between two looks, wake-ups are a small part of the caller's time.
 constexpr size_t kRequestsWorthEscorting = 3;
 // Breaks into a read of the device. By default it is ignored, so nobody relies on it.
 constexpr int kInterruption = SIGURG;
 
 thread_local RequestSummary request_in_hand;
+thread_local bool owes_answer = false;
 
 // libfuse allocates the memory on first use.
 struct RequestBuffer : fuse_buf {
@@ -74,9 +74,17 @@ void RequestLoop::stop() {
 }
 
 ssize_t RequestLoop::send(Message message) {
-  if (request_in_hand.offers_privilege_dropping) accept_privilege_dropping(message);
-  if (request_in_hand.is_awaited && is_reply(message) && escort_.take(message)) return 0;
+  if (is_reply(message)) {
+    // Beforehand, because the woken caller may preempt this thread and ask again.
+    note_answer();
+    if (request_in_hand.offers_privilege_dropping) accept_privilege_dropping(message);
+    if (request_in_hand.is_awaited && escort_.take(message)) return 0;
+  }
   return writev(device_, message.data(), static_cast<int>(message.size()));
+}
+
+void RequestLoop::note_answer() {
+  if (std::exchange(owes_answer, false)) --unanswered_;
 }
 
 void RequestLoop::wait_for_requests(const std::function<void()>& wait) {
@@ -91,8 +99,8 @@ void RequestLoop::wait_for_requests(const std::function<void()>& wait) {
 }
 
 // The escort ends first, since a new thread would inherit its pinning.
-void RequestLoop::note_crowd(Clock::time_point until) {
-  crowded_until_ = std::max(crowded_until_, until);
+void RequestLoop::note_crowd(Clock::time_point now) {
+  crowded_until_ = now + kCrowdedFor;
   escort_.end();
   call_reader();
 }
@@ -117,13 +125,15 @@ void RequestLoop::call_reader() {
 
 void RequestLoop::begin_request(const RequestSummary& request) {
   ++busy_;
+  ++unanswered_;
+  owes_answer = true;
   ++recent_requests_;
   last_server_ = this_thread_id();
   const auto now = Clock::now();
-  if (request.caller != 0 && std::exchange(last_caller_, request.caller) != request.caller) {
-    note_crowd(now + kCrowdedFor);
-  } else if (request.is_streaming) {
-    note_crowd(now + kStreamingFor);
+  const bool is_newcomer =
+      request.caller != 0 && std::exchange(last_caller_, request.caller) != request.caller;
+  if (is_newcomer || request.is_streaming) {
+    note_crowd(now);
   } else if (is_crowded(now)) {
     call_reader();
   }
@@ -147,6 +157,7 @@ void RequestLoop::serve(Server& self) {
     begin_request(request_in_hand);
     lock.unlock();
     fuse_session_process_buf(session_, &buffer);
+    note_answer();
     lock.lock();
     --busy_;
     if (readers_ == 0 || is_crowded(Clock::now())) {
@@ -175,12 +186,14 @@ void RequestLoop::watch(Lock& lock) {
   }
 }
 
-// A lone caller, too, has two requests under way now and then, but hardly at two looks running.
 void RequestLoop::look_for_backlog(Clock::time_point now) {
   pollfd device{.fd = device_, .events = POLLIN};
-  const bool has_backlog = busy_ > 1 || (readers_ == 0 && poll(&device, 1, 0) > 0);
-  if (has_backlog && (saw_backlog_ || recent_requests_ == 0)) note_crowd(now + kCrowdedFor);
-  saw_backlog_ = has_backlog;
+  const size_t in_hand = unanswered_;
+  const bool is_queued = poll(&device, 1, 0) > 0;
+  const bool overlap = in_hand + (is_queued ? 1 : 0) > 1;
+  // A lone caller, too, has two requests under way now and then, but hardly at two looks running.
+  if ((overlap && saw_overlap_) || (is_queued && recent_requests_ == 0)) note_crowd(now);
+  saw_overlap_ = overlap;
 }
 
 void RequestLoop::escort_caller(Lock& lock) {

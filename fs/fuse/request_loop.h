@@ -45,7 +45,7 @@ class RequestLoop {
 
   // These need mutex_.
   bool is_crowded(Clock::time_point now) const { return waiters_ > 0 || now < crowded_until_; }
-  void note_crowd(Clock::time_point until);
+  void note_crowd(Clock::time_point now);
   void call_reader();
   void begin_request(const RequestSummary& request);
   void watch(Lock& lock);
@@ -54,10 +54,12 @@ class RequestLoop {
   void end_servers(Lock& lock);
 
   void serve(Server& self);
+  void note_answer();
 
   fuse_session* session_;
   const int device_;
   Escort escort_;
+  std::atomic<size_t> unanswered_ = 0;
 
   std::mutex mutex_;  // Guards all below.
   std::condition_variable wake_watcher_;
@@ -71,7 +73,7 @@ class RequestLoop {
   size_t waiters_ = 0;
   bool stopping_ = false;
   bool is_watching_ = false;
-  bool saw_backlog_ = false;
+  bool saw_overlap_ = false;
   size_t recent_requests_ = 0;  // Since the last look.
   pid_t last_caller_ = 0;
   pid_t last_server_ = 0;
