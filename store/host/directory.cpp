@@ -11,6 +11,7 @@
 
 #include "base/descriptor.h"
 #include "base/error.h"
+#include "store/host/polled_read.h"
 
 namespace dictfs::store {
 namespace {
@@ -34,10 +35,11 @@ HostSpace space_at(int fd, const std::string& path) {
 
 class HostFile final : public File {
  public:
-  HostFile(Descriptor fd, std::string path) : fd_(std::move(fd)), path_(std::move(path)) {}
+  HostFile(Descriptor fd, std::string path, OpenMode mode)
+      : fd_(std::move(fd)), path_(std::move(path)), mode_(mode) {}
 
   size_t read(uint64_t offset, MutableBytes out) override {
-    size_t done = 0;
+    size_t done = mode_ == OpenMode::read_scattered ? read_polling(fd_.get(), offset, out) : 0;
     while (done < out.size()) {
       const ssize_t count = checked("read", path_, [&] {
         return pread(fd_.get(), &out[done], out.size() - done, static_cast<off_t>(offset + done));
@@ -104,6 +106,7 @@ class HostFile final : public File {
  private:
   Descriptor fd_;
   std::string path_;
+  OpenMode mode_;
 };
 
 class HostDirectory final : public Directory {
@@ -124,7 +127,7 @@ class HostDirectory final : public Directory {
         "open", path, [&] { return openat(fd_.get(), name.c_str(), flags | O_CLOEXEC, 0600); }));
     if (mode == OpenMode::read_scattered) posix_fadvise(fd.get(), 0, 0, POSIX_FADV_RANDOM);
     if (mode == OpenMode::write) give_to_owner(fd, path);
-    return std::make_unique<HostFile>(std::move(fd), path);
+    return std::make_unique<HostFile>(std::move(fd), path, mode);
   }
 
   std::vector<std::string> list() override {
