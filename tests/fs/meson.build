@@ -1,3 +1,4 @@
+subdir('fuse')
 subdir('nbd')
 
 test('fs',

@@ -110,17 +110,6 @@ def test_other_users_get_in_only_with_allow_other_and_then_by_the_permissions(vo
     assert (volume / "open/new").stat().st_uid == STRANGER
 
 
-def test_a_strangers_write_clears_the_setuid_bit(new_volume):
-    need_root()
-    volume = new_volume("allow_other")
-    volume.path.chmod(0o755)
-    (volume / "program").write_text("content")
-    (volume / "program").chmod(0o6777)
-    assert stranger_may("sh", "-c", 'echo more >>"$0"', volume / "program")
-    volume.remount()
-    assert stat.S_IMODE((volume / "program").stat().st_mode) == 0o777
-
-
 @pytest.mark.parametrize("function", ["flock", "lockf"])
 def test_a_lock_keeps_another_process_out_until_it_is_released(volume, function):
     def other_process_can_lock():
