@@ -6,6 +6,7 @@ stats_page = configure_file(input: 'report/stats_page.cpp.in', output: 'stats_pa
 dictfs_program = executable('dictfs',
   'access/mount_table.cpp',
   'access/open_store.cpp',
+  'access/output_file.cpp',
   'access/service.cpp',
   'access/target.cpp',
   'cli/command.cpp',

@@ -164,6 +164,17 @@ def test_every_kind_of_export_works_with_zstd(volume, folder):
     assert (folder / "out").stat().st_mode & 0o777 == 0o600
 
 
+def test_no_output_file_replaces_one_of_a_stores_own(volume, folder):
+    (folder / "plain").write_bytes(samples.json_lines(KIB, 1))
+    dictfs("dict", "import", volume.path, folder / "plain", "--raw")
+    volume.unmount()
+    (folder / "link").symlink_to(volume.store / "metadata.mdb")
+    for command in (("dict", "export", volume.store, "plain"), ("stats", volume.store, "--html")):
+        for output in (volume.store / "format", folder / "link"):
+            assert "store's own folder" in dictfs(*command, output, status=1).stderr
+    volume.fsck()
+
+
 def secret_lines(size):
     lines = samples.json_lines(size, 7).splitlines(keepends=True)
     return b"".join(b"swordfish-opens-the-vault " + line for line in lines)

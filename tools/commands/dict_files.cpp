@@ -12,6 +12,7 @@
 #include "codecs/dictionary.h"
 #include "codecs/user_training.h"
 #include "fs/attributes.h"
+#include "tools/access/output_file.h"
 
 namespace dictfs::tools {
 namespace {
@@ -100,17 +101,7 @@ void write_dictionary_file(const std::string& path, ByteView content) {
   if (path == "-" && isatty(STDOUT_FILENO) != 0) {
     throw Error::refused(EINVAL, "a dictionary is not for a terminal; name a file");
   }
-  const Descriptor file(path == "-"
-                            ? dup(STDOUT_FILENO)
-                            : open(path.c_str(), O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600));
-  if (!file) throw Error::io(errno, "cannot write " + path);
-  while (!content.empty()) {
-    const ssize_t count = write(file.get(), content.data(), content.size());
-    if (count < 0) throw Error::io(errno, "cannot write " + path);
-    content = content.subspan(count);
-  }
-  // Pipes and devices cannot be synced.
-  if (fsync(file.get()) != 0 && errno != EINVAL) throw Error::io(errno, "cannot write " + path);
+  write_output_file(path, content, 0600);
 }
 
 }  // namespace dictfs::tools

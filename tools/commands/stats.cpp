@@ -1,9 +1,8 @@
 #include <fmt/core.h>
 
-#include <cerrno>
-#include <fstream>
 #include <nlohmann/json.hpp>
 
+#include "tools/access/output_file.h"
 #include "tools/access/target.h"
 #include "tools/cli/number_option.h"
 #include "tools/commands/commands.h"
@@ -15,13 +14,6 @@ namespace {
 constexpr uint64_t kListedDirectories = 10;
 constexpr uint64_t kTreemapDirectories = 2000;
 
-void write_page(const std::string& path, const std::string& html) {
-  std::ofstream file(path, std::ios::binary);
-  file << html;
-  file.close();
-  if (!file) throw Error::io(errno, "cannot write " + path);
-}
-
 int run_stats(const Arguments& arguments) {
   const std::string title = arguments.get("TARGET");
   const uint64_t listed = number_option(arguments, "--top").value_or(kListedDirectories);
@@ -30,10 +22,11 @@ int run_stats(const Arguments& arguments) {
   Json stats = run_operation(target, "stats",
                              {{"path", target.inner_path},
                               {"directories", std::max(listed, html ? kTreemapDirectories : 0)}});
-  if (html) write_page(arguments.get("--html"), stats_html(stats, title));
+  if (html) write_output_file(arguments.get("--html"), as_bytes(stats_html(stats, title)), 0666);
 
   auto& directories = stats.at("directories").get_ref<Json::array_t&>();
   directories.resize(std::min<uint64_t>(directories.size(), listed));
+  if (html && arguments.get("--html") == "-") return 0;
   if (arguments.has("--json")) {
     print_json(stats);
   } else {
