@@ -99,9 +99,10 @@ Store::Store(const std::string& path, const OpenOptions& open)
   if (access_ == Access::read_only) return;
   committer_.relax();
   erase_orphans();
-  if (!open.threads) return;
-  caretaker_.start();
-  // The dictionaries that were used last are the likeliest to be needed first, to read or to write.
+  if (open.threads) caretaker_.start();
+}
+
+void Store::preload_dictionaries() {
   workers_.post([this] {
     try {
       dictionaries_.compressor();

@@ -41,6 +41,10 @@ class Store {
   // Without close(), drops what is not durable, as a crash would.
   ~Store();
 
+  // Has a worker load those that were used last, which are the likeliest to be needed first, to
+  // read or to write.
+  void preload_dictionaries();
+
   // Makes everything durable, or throws. All other calls must have ended. The store stays locked
   // until it is destroyed.
   void close();

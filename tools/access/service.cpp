@@ -16,6 +16,7 @@ Service::Service(const std::string& store_path, const store::OpenOptions& open)
   // A log reader that goes away must not take uncommitted data with it.
   std::signal(SIGPIPE, SIG_IGN);
   store_ = open_store(store_path_, open);
+  store_->preload_dictionaries();
   filesystem_.emplace(*store_);
 }
 
