@@ -9,6 +9,11 @@
 
 namespace dictfs {
 
+// Fills `field` with `value`, little-endian.
+inline void put_fixed(MutableBytes field, uint64_t value) {
+  for (size_t i = 0; i < field.size(); ++i) field[i] = static_cast<uint8_t>(value >> 8 * i);
+}
+
 // Appends to a buffer that the caller owns.
 class ByteWriter {
  public:

@@ -26,6 +26,7 @@ namespace {
 
 // A sub-block dictionary is judged on a stretch of pages that ends where a group does.
 constexpr size_t kMinStretchPages = 48;
+constexpr size_t kMaxStretchPages = 64;
 
 struct Lot {
   std::vector<SourcePage> pages;
@@ -41,7 +42,7 @@ SourcePage page_of(const PageGroup& group, size_t index) {
 
 size_t stretch_end(std::span<const SourcePage> pages, size_t start) {
   size_t end = std::min(start + kMinStretchPages, pages.size());
-  const size_t limit = std::min(start + 64, pages.size());
+  const size_t limit = std::min(start + kMaxStretchPages, pages.size());
   while (end < limit && pages[end].file == pages[end - 1].file) ++end;
   return end;
 }

@@ -19,7 +19,7 @@ struct CompressorOptions {
   std::optional<std::vector<MethodId>> methods;
   // When set, only these kinds are made or used.
   std::optional<std::vector<DictionaryKind>> dictionary_kinds;
-  // A page whose sample saves less is stored raw.
+  // A page that would save less is stored raw.
   unsigned min_saving_percent = 3;
   // How many dynamic dictionaries are candidates at once.
   size_t max_dictionaries = 64;

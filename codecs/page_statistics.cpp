@@ -39,10 +39,6 @@ PageSurvey survey_page(ByteView page) {
                          kernels.survey(last.view(), &survey.records[last_at / kRecordBytes]);
   // The padding has ended the last run, unless that is one of zeros.
   survey.run_count = changes + (page.back() == 0 ? 1 : 0);
-
-  unsigned nonzero_count = 0;
-  for (const RecordFacts& facts : survey.records) nonzero_count += facts.nonzero_count;
-  survey.zero_count = page.size() - nonzero_count;
   return survey;
 }
 

@@ -20,7 +20,6 @@ struct RecordFacts {
 // One vector pass, several times cheaper than a histogram.
 struct PageSurvey {
   size_t size_bytes = 0;
-  size_t zero_count = 0;
   size_t run_count = 0;  // Stretches of equal bytes, those of one byte included.
   std::array<RecordFacts, kRecordsPerPage> records{};  // A short last record is padded with zeros.
 };

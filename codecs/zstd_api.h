@@ -17,7 +17,6 @@ struct ZstdDeleter {
   void operator()(ZSTD_DCtx* context) const { ZSTD_freeDCtx(context); }
   void operator()(ZSTD_CDict* tables) const { ZSTD_freeCDict(tables); }
   void operator()(ZSTD_DDict* tables) const { ZSTD_freeDDict(tables); }
-  void operator()(ZSTD_CCtx_params* parameters) const { ZSTD_freeCCtxParams(parameters); }
 };
 
 template <typename Handle>

@@ -76,10 +76,8 @@ void decode(ByteView payload, const Dictionary* dictionary, MutableBytes page) {
   ByteReader::require(payload.size() <= kMaxBlockBytes, "zstd payload is too long");
   Frame frame;
   uint8_t* end = std::ranges::copy(kFrameHeader, frame.data()).out;
-  for (size_t i = 0; i < kBlockHeaderBytes; ++i) {
-    *end++ = static_cast<uint8_t>(block_header(payload.size()) >> 8 * i);
-  }
-  end = std::ranges::copy(payload, end).out;
+  put_fixed({end, kBlockHeaderBytes}, block_header(payload.size()));
+  end = std::ranges::copy(payload, end + kBlockHeaderBytes).out;
   const size_t size = ZSTD_decompress_usingDDict(
       thread_zstd_decoder(), page.data(), page.size(), frame.data(), end - frame.data(),
       dictionary != nullptr ? dictionary->zstd_tables() : nullptr);

@@ -14,7 +14,7 @@ constexpr std::array kQuickestDecoderFirst = {
 bool is_listed(MethodId id, PageClass page_class, Mode mode) {
   if (id == MethodId::fill) return true;
   if (mode == Mode::max) {
-    // These three would take a third of the time, and win no page of real data.
+    // These three would take a third of the time, and win almost no page of real data.
     if (id == MethodId::lzrun || id == MethodId::lzw || id == MethodId::bitsplit) return false;
     return id != MethodId::zstd_x86 || page_class.is_x86_code;
   }

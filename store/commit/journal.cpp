@@ -49,6 +49,26 @@ bool has_later_frame(ByteView rest, const JournalTail& tail) {
   return false;
 }
 
+Bytes encode_frame(const JournalTail& tail, std::span<const SegmentPatch> patches,
+                   ByteView changes) {
+  Bytes frame(kHeaderBytes);
+  ByteWriter out(frame);
+  out.varint(patches.size());
+  for (const auto& [position, bytes] : patches) {
+    out.varint(number(position.segment));
+    out.varint(position.offset);
+    out.sized_bytes(bytes);
+  }
+  out.bytes(changes);
+  const MutableBytes header = MutableBytes(frame).first(kHeaderBytes);
+  put_fixed(header.subspan(kHashBytes, 8), tail.generation);
+  put_fixed(header.subspan(kHashBytes + 8, 4), tail.frame_count);
+  put_fixed(header.last(4), frame.size() - kHeaderBytes);
+  put_fixed(header.first(kHashBytes),
+            hash_bytes(ByteView(frame).subspan(kHashBytes), tail.store_id));
+  return frame;
+}
+
 void take_body(ByteView body, JournalContents& contents) {
   ByteReader in(body);
   for (uint64_t count = in.varint(); count > 0; --count) {
@@ -101,24 +121,7 @@ std::optional<Bytes> encode_journal_changes(const ChangeSet& changes) {
 }
 
 bool Journal::append(std::span<const SegmentPatch> patches, ByteView changes) {
-  Bytes body;
-  ByteWriter out(body);
-  out.varint(patches.size());
-  for (const auto& [position, bytes] : patches) {
-    out.varint(number(position.segment));
-    out.varint(position.offset);
-    out.sized_bytes(bytes);
-  }
-  out.bytes(changes);
-  Bytes hashed;
-  ByteWriter(hashed).fixed(tail_.generation, 8);
-  ByteWriter(hashed).fixed(tail_.frame_count, 4);
-  ByteWriter(hashed).fixed(body.size(), 4);
-  ByteWriter(hashed).bytes(body);
-  Bytes frame;
-  ByteWriter(frame).fixed(hash_bytes(hashed, tail_.store_id), kHashBytes);
-  ByteWriter(frame).bytes(hashed);
-
+  const Bytes frame = encode_frame(tail_, patches, changes);
   const uint64_t end = tail_.offset + frame.size();
   if (end > kMaxJournalBytes) return false;
   if (!health_.watch([&] { return fits([&] { write(frame); }); })) return false;

@@ -34,7 +34,7 @@ void Record::append_to(Bytes& out, uint64_t store_id, PageRef page) const {
   writer.bytes(payload);
   const uint32_t sum =
       checksum(ByteView(out).subspan(start + kChecksumBytes), store_id ^ page.bits());
-  for (size_t i = 0; i < kChecksumBytes; ++i) out[start + i] = static_cast<uint8_t>(sum >> 8 * i);
+  put_fixed(MutableBytes(out).subspan(start, kChecksumBytes), sum);
 }
 
 Record Record::parse(ByteView stored, uint64_t store_id, PageRef page) {

@@ -23,7 +23,7 @@ uint32_t put_row(lmdb::Transaction& transaction, const Row& row, bool is_last = 
   const KeyBytes key(row.key);
   const uint32_t sum = row_checksum(row.key.table, key.view(), row.value);
   std::array<uint8_t, kChecksumBytes> trailer{};
-  for (size_t i = 0; i < trailer.size(); ++i) trailer[i] = static_cast<uint8_t>(sum >> 8 * i);
+  put_fixed(trailer, sum);
   transaction.put(row.key.table, key.view(), row.value, trailer, is_last);
   return Stamp::counts(row.key) ? sum : 0;
 }

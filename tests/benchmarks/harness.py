@@ -1,4 +1,4 @@
-"""What the space, speed and scale benchmarks share: arguments, input data and tables."""
+"""What the benchmark scripts share: arguments, input data and tables."""
 
 import argparse
 import contextlib

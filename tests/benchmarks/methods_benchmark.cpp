@@ -50,7 +50,7 @@ std::vector<Bytes> sample_folder(const std::filesystem::path& folder) {
     if (!file) throw Error::io(errno, "cannot read " + path.string());
     while (file.read(buffer.data(), kPageBytes).gcount() > 0) {
       const ByteView page = as_bytes(buffer).first(static_cast<size_t>(file.gcount()));
-      if (survey_page(page).zero_count == page.size()) continue;
+      if (count_bytes(page)[0] == page.size()) continue;
       if (++seen <= kSamplePages) {
         pages.push_back(copy_of(page));
       } else if (const size_t slot = engine() % seen; slot < kSamplePages) {

@@ -9,6 +9,7 @@
 #include <filesystem>
 #include <fstream>
 #include <map>
+#include <set>
 #include <string>
 
 #include "base/error.h"
@@ -267,7 +268,9 @@ void run(std::span<char*> arguments) {
   if (std::filesystem::is_regular_file(arguments[0])) {
     simulation.add_file(arguments[0]);
   } else {
-    for (const auto& entry : std::filesystem::recursive_directory_iterator(arguments[0])) {
+    const std::set<std::filesystem::directory_entry> entries(
+        std::filesystem::recursive_directory_iterator(arguments[0]), {});
+    for (const auto& entry : entries) {
       if (simulation.is_full()) break;
       if (!entry.is_symlink() && entry.is_regular_file()) simulation.add_file(entry.path());
     }

@@ -225,7 +225,6 @@ TEST_P(EveryKernelSet, SurveyAgreesWithCountingByHand) {
     }
     const PageSurvey survey = survey_page(page);
     ASSERT_EQ(count_bytes(page), histogram);
-    ASSERT_EQ(survey.zero_count, histogram[0]);
     ASSERT_EQ(survey.run_count, runs);
     for (size_t i = 0; i < kRecordsPerPage; ++i) {
       ASSERT_EQ(survey.records[i].nonzero_count, nonzero[i]);
