@@ -91,17 +91,20 @@ std::vector<Attribute> as_attributes(const PolicySettings& settings) {
   return attributes;
 }
 
-uint32_t privilege_bits(const Inode& inode) {
+uint32_t privilege_bits(const Inode& inode, const Caller& caller) {
   if (inode.is_directory()) return 0;
-  return inode.mode & ((inode.mode & S_IXGRP) != 0 ? S_ISUID | S_ISGID : S_ISUID);
+  const bool setgid_goes = (inode.mode & S_ISGID) != 0 &&
+                           ((inode.mode & S_IXGRP) != 0 || !caller.may_keep_setgid(inode.gid));
+  return (inode.mode & S_ISUID) | (setgid_goes ? S_ISGID : 0);
 }
 
-bool Attributes::drop_privileges(FileId file) {
+bool Attributes::drop_privileges(FileId file, const Caller& caller) {
   const InodeId id = changeable(file);
   Edit edit = store_.committer().edit();
   Inode inode = edit.tree().inode(id);
-  if (privilege_bits(inode) == 0) return false;
-  inode.mode &= ~privilege_bits(inode);
+  const uint32_t bits = privilege_bits(inode, caller);
+  if (bits == 0) return false;
+  inode.mode &= ~bits;
   edit.put_inode(id, inode);
   edit.commit();
   return true;

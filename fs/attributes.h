@@ -22,7 +22,7 @@ inline constexpr uint32_t kMaxAttributeCount = 4096;
 std::vector<store::Attribute> as_attributes(const store::PolicySettings& settings);
 
 // The set-ID bits of the mode that a change of content or owner clears.
-uint32_t privilege_bits(const store::Inode& inode);
+uint32_t privilege_bits(const store::Inode& inode, const Caller& caller);
 
 struct StatusChange {
   std::optional<uint32_t> permissions;
@@ -41,7 +41,7 @@ class Attributes {
 
   Status change(FileId file, const StatusChange& change);
   // Clears privilege_bits(). False if there were none.
-  bool drop_privileges(FileId file);
+  bool drop_privileges(FileId file, const Caller& caller);
 
   std::optional<Bytes> get(FileId file, std::string_view name);
   std::vector<std::string> list(FileId file);

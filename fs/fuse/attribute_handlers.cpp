@@ -42,20 +42,21 @@ StatusChange change_of(const struct stat& facts, int fields) {
 }
 
 // The kernel flags a truncation or change of owner that must clear the set-ID bits. Before a write,
-// fallocate() or copy it sends a change of nothing, and for chown(-1, -1) one of the ctime alone.
+// fallocate() or copy it sends a change of nothing. So it does for chown(-1, -1), but with the
+// ctime if the file is regular, and for that call it checks no permission.
 void drop_privileges_if_due(fuse_req_t request, Filesystem& filesystem, FileId file, int fields) {
-  if (!mount_of(request).drops_privileges) return;
-  if (fields == FUSE_SET_ATTR_CTIME) {
-    // For that call the kernel checks no permission.
+  const bool is_flagged = (fields & FUSE_SET_ATTR_KILL_SUID) != 0;
+  const bool is_bare = (fields & ~FUSE_SET_ATTR_CTIME) == 0;
+  if (!mount_of(request).drops_privileges || !(is_flagged || is_bare)) return;
+  const Caller caller = caller_of(request);
+  if (is_bare && caller.uid != 0) {
     const store::Inode inode = filesystem.browser().status(file).inode;
-    const uid_t caller = fuse_req_ctx(request)->uid;
-    if (privilege_bits(inode) != 0 && caller != 0 && caller != inode.uid) {
+    const bool is_chown = fields != 0 || !inode.is_regular();
+    if (is_chown && caller.uid != inode.uid && privilege_bits(inode, caller) != 0) {
       throw Error::refused(EPERM);
     }
-  } else if (fields != 0 && (fields & FUSE_SET_ATTR_KILL_SUID) == 0) {
-    return;
   }
-  filesystem.attributes().drop_privileges(file);
+  filesystem.attributes().drop_privileges(file, caller);
 }
 
 void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat* facts, int fields,

@@ -39,6 +39,9 @@ Courier::Courier(int device)
 }
 
 Courier::~Courier() {
+  // So that it ends at once on busy cores too. Only root may.
+  const sched_param none{};
+  pthread_setschedparam(thread_.native_handle(), SCHED_OTHER, &none);
   ending_ = true;
   raise_and_wake(awake_);
 }
@@ -59,21 +62,19 @@ bool Courier::post(Message reply) {
   return true;
 }
 
-bool Courier::is_behind(Clock::time_point time) {
+bool Courier::flush(Clock::time_point time) {
   const std::lock_guard lock(mutex_);
-  const uint64_t next = begun_;
-  return next < posted_ && (*slots_)[next % kSlotCount].posted_at < time;
-}
-
-void Courier::flush() {
-  const std::lock_guard lock(mutex_);
-  for (uint64_t number = sent_; number < posted_; ++number) write_slot(number);
+  bool was_waiting = false;
+  for (uint64_t number = sent_; number < posted_; ++number) {
+    if ((*slots_)[number % kSlotCount].posted_at < time && write_slot(number)) was_waiting = true;
+  }
+  return was_waiting;
 }
 
 // This fails only if the request has been answered already, or the mount has gone.
-void Courier::write_slot(uint64_t number) {
+bool Courier::write_slot(uint64_t number) {
   const Slot& slot = (*slots_)[number % kSlotCount];
-  std::ignore = write(device_, slot.bytes.data(), slot.size_bytes);
+  return write(device_, slot.bytes.data(), slot.size_bytes) > 0;
 }
 
 void Courier::run() {
@@ -82,7 +83,7 @@ void Courier::run() {
       // Since Linux 6.12 a thread that has just gone to sleep stays on the core's queue until the
       // next scheduling decision, and the core would not pass for idle.
       std::this_thread::yield();
-      write_slot(begun_++);
+      write_slot(sent_);
       ++sent_;
     } else if (awake_.exchange(0) == 0) {
       sleep_while_zero(awake_);

@@ -15,7 +15,8 @@ namespace dictfs::fs::fuse {
 // thread runs for an idle one, and so wakes the caller right there.
 //
 // Any other work starves that thread. So it takes no lock, and flush() can do its job for it: the
-// kernel ignores a second reply to a request. Thread-safe.
+// kernel ignores a second reply to a request. Only a thread that is preempted within the kernel's
+// copy of a reply cannot be helped. Thread-safe.
 class Courier {
  public:
   using Clock = std::chrono::steady_clock;
@@ -28,10 +29,9 @@ class Courier {
   pid_t thread_id() const { return thread_id_; }
   // Takes a copy of the reply. False if there is no room.
   bool post(Message reply);
-  // Whether a reply that was posted before `time` is still waiting.
-  bool is_behind(Clock::time_point time);
-  // Writes the replies that are waiting, on this thread.
-  void flush();
+  // Writes, on this thread, the replies that were posted before `time` and may still be waiting.
+  // True if one was.
+  bool flush(Clock::time_point time);
 
  private:
   struct Slot {
@@ -43,13 +43,12 @@ class Courier {
   static constexpr size_t kSlotCount = 4;
 
   void run();
-  void write_slot(uint64_t number);
+  bool write_slot(uint64_t number);
 
   const int device_;
   const std::unique_ptr<std::array<Slot, kSlotCount>> slots_;
   std::mutex mutex_;  // Keeps post() from refilling a slot that another thread reads.
   std::atomic<uint64_t> posted_ = 0;
-  std::atomic<uint64_t> begun_ = 0;
   std::atomic<uint64_t> sent_ = 0;
   std::atomic<uint32_t> awake_ = 1;  // A futex.
   std::atomic<bool> ending_ = false;

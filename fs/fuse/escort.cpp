@@ -27,12 +27,13 @@ cpu_set_t allowed_cores() {
   return cores;
 }
 
-}  // namespace
-
+// gettid() without a system call.
 pid_t this_thread_id() {
   thread_local const pid_t id = gettid();
   return id;
 }
+
+}  // namespace
 
 std::optional<int> last_core_of(pid_t thread) {
   constexpr int kFieldsAfterName = 37;
@@ -52,7 +53,7 @@ std::optional<int> last_core_of(pid_t thread) {
 }
 
 bool Escort::check(Clock::time_point now) {
-  if (server_ != 0 && courier_->is_behind(now - kLateReply)) {
+  if (server_ != 0 && courier_->flush(now - kLateReply)) {
     end();
     rest_ = now - rest_end_ > kProvenAfter + rest_
                 ? kShortestRest
@@ -76,7 +77,8 @@ bool Escort::pin(pid_t server, const cpu_set_t& cores) {
   return sched_setaffinity(server, sizeof cores, &cores) == 0 && courier_moved;
 }
 
-void Escort::follow(pid_t server, int core) {
+void Escort::follow(int core) {
+  const pid_t server = this_thread_id();
   if (server != server_) end();
   if (server == server_ && core == core_) return;
   const cpu_set_t allowed = allowed_cores();
@@ -96,7 +98,7 @@ void Escort::end() {
   std::unique_lock lock(server_mutex_);
   const pid_t server = server_.exchange(0);
   lock.unlock();
-  courier_->flush();
+  courier_->flush(Clock::time_point::max());
   pin(server, allowed_cores());
 }
 

@@ -10,8 +10,6 @@
 
 namespace dictfs::fs::fuse {
 
-// gettid() without a system call.
-pid_t this_thread_id();
 // The core on which a thread last ran; nothing if /proc does not tell. It may block.
 std::optional<int> last_core_of(pid_t thread);
 
@@ -29,8 +27,8 @@ class Escort {
   // Call it every millisecond or so while escorting: that bounds the wait for a starved courier.
   // False while the core is, or lately was, wanted for other work.
   bool check(Clock::time_point now);
-  // Begins, or moves to another core. Does nothing where the system does not allow it.
-  void follow(pid_t server, int core);
+  // Makes the calling thread the escort, on that core. Does nothing where the system forbids it.
+  void follow(int core);
   // Sends what is waiting, and frees the threads.
   void end();
 

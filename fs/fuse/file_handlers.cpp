@@ -51,7 +51,7 @@ void on_write(fuse_req_t request, fuse_ino_t node, const char* data, size_t size
     const auto tally = mount.kernel_cache.count_write();
     const InodeId id = changeable(file_of(node));
     if (mount.drops_privileges && RequestLoop::current_request().is_unprivileged_write &&
-        filesystem.attributes().drop_privileges({id})) {
+        filesystem.attributes().drop_privileges({id}, caller_of(request))) {
       mount.kernel_cache.status_changed({id});
     }
     try {

@@ -17,6 +17,7 @@ struct Mount {
   // A kernel that caches writes keeps a file's times itself, and sends them when it sees fit.
   store::Times times = store::Times::update;
   bool lists_without_opening = false;
+  bool reads_synchronously = false;
   bool drops_privileges = false;  // Or else the kernel does, by changing the mode.
 };
 

@@ -68,7 +68,12 @@ void RequestLoop::run(const std::function<void()>& on_ending) {
 
 void RequestLoop::stop() {
   const Lock lock(mutex_);
-  stopping_ = true;
+  stop_wanted_ = true;
+  if (waiters_ == 0) halt();
+}
+
+void RequestLoop::halt() {
+  stop_wanted_ = stopping_ = true;
   wake_watcher_.notify_all();
   wake_parked_.notify_all();
 }
@@ -89,13 +94,13 @@ void RequestLoop::note_answer() {
 
 void RequestLoop::wait_for_requests(const std::function<void()>& wait) {
   Lock lock(mutex_);
-  if (waiters_ == kMaxWaiters) return;
+  if (waiters_ == kMaxWaiters || stop_wanted_) return;
   ++waiters_;
   note_crowd(Clock::now());
   lock.unlock();
   wait();
   lock.lock();
-  --waiters_;
+  if (--waiters_ == 0 && stop_wanted_) halt();
 }
 
 // The escort ends first, since a new thread would inherit its pinning.
@@ -128,7 +133,6 @@ void RequestLoop::begin_request(const RequestSummary& request) {
   ++unanswered_;
   owes_answer = true;
   ++recent_requests_;
-  last_server_ = this_thread_id();
   const auto now = Clock::now();
   const bool is_newcomer =
       request.caller != 0 && std::exchange(last_caller_, request.caller) != request.caller;
@@ -148,9 +152,9 @@ void RequestLoop::serve(Server& self) {
     self.is_reading = true;
     lock.unlock();
     const int result = fuse_session_receive_buf(session_, &buffer);
-    if (result <= 0 && result != -EINTR) stop();
     lock.lock();
     self.is_reading = false;
+    if (result <= 0 && result != -EINTR) halt();
     if (result <= 0) continue;
     --readers_;
     request_in_hand = summarize({static_cast<const uint8_t*>(buffer.mem), buffer.size});
@@ -159,6 +163,7 @@ void RequestLoop::serve(Server& self) {
     fuse_session_process_buf(session_, &buffer);
     note_answer();
     lock.lock();
+    if (std::exchange(escort_is_due_, false)) escort_caller(lock);
     --busy_;
     if (readers_ == 0 || is_crowded(Clock::now())) {
       ++readers_;
@@ -182,7 +187,7 @@ void RequestLoop::watch(Lock& lock) {
     look_for_backlog(now);
     const size_t requests = std::exchange(recent_requests_, 0);
     idle_looks = requests > 0 || busy_ > 0 ? 0 : idle_looks + 1;
-    if (escort_.check(now) && requests >= kRequestsWorthEscorting) escort_caller(lock);
+    escort_is_due_ = escort_.check(now) && requests >= kRequestsWorthEscorting;
   }
 }
 
@@ -196,14 +201,18 @@ void RequestLoop::look_for_backlog(Clock::time_point now) {
   saw_overlap_ = overlap;
 }
 
+// Not for the watcher, which must never block, nor before the reply, which the caller may be
+// waiting for with the very lock that /proc needs.
 void RequestLoop::escort_caller(Lock& lock) {
-  const auto is_alone = [this] { return readers_ + busy_ == 1 && !is_crowded(Clock::now()); };
+  const auto is_alone = [this] {
+    return readers_ == 0 && busy_ == 1 && !stopping_ && !is_crowded(Clock::now());
+  };
   if (!is_alone()) return;
   const pid_t caller = last_caller_;
   lock.unlock();
   const std::optional<int> core = last_core_of(caller);
   lock.lock();
-  if (core && is_alone()) escort_.follow(last_server_, *core);
+  if (core && is_alone()) escort_.follow(*core);
 }
 
 void RequestLoop::end_servers(Lock& lock) {

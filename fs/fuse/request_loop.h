@@ -24,12 +24,15 @@ class RequestLoop {
 
   // Returns once the filesystem is unmounted or stop() is called, and all handlers have ended.
   void run(const std::function<void()>& on_ending);
+
   // The rest is thread-safe.
+
+  // Requests are served for as long as a handler is waiting for them.
   void stop();
   // Writes a reply or notification as writev() would, or has the escort do it.
   ssize_t send(Message message);
   // Calls `wait`, which waits for other requests, with a thread to take the place of this one.
-  // Does nothing if too many are waiting.
+  // Does nothing if too many are waiting, or after stop().
   void wait_for_requests(const std::function<void()>& wait);
 
   // Of the request that the calling thread is handling.
@@ -47,6 +50,7 @@ class RequestLoop {
   bool is_crowded(Clock::time_point now) const { return waiters_ > 0 || now < crowded_until_; }
   void note_crowd(Clock::time_point now);
   void call_reader();
+  void halt();
   void begin_request(const RequestSummary& request);
   void watch(Lock& lock);
   void look_for_backlog(Clock::time_point now);
@@ -71,12 +75,13 @@ class RequestLoop {
   size_t parked_ = 0;
   size_t calls_ = 0;  // Parked servers that have been called, and so count as readers.
   size_t waiters_ = 0;
+  bool stop_wanted_ = false;
   bool stopping_ = false;
   bool is_watching_ = false;
   bool saw_overlap_ = false;
+  bool escort_is_due_ = false;
   size_t recent_requests_ = 0;  // Since the last look.
   pid_t last_caller_ = 0;
-  pid_t last_server_ = 0;
   Clock::time_point crowded_until_;
 };
 

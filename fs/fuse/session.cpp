@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 
+#include <algorithm>
 #include <array>
 #include <cerrno>
 #include <cstdio>
@@ -15,8 +16,10 @@ namespace dictfs::fs::fuse {
 namespace {
 
 constexpr unsigned kMaxBackgroundRequests = 16;
-// More would gain little, and each fault in a mapped file reads this much.
-constexpr size_t kReadaheadBytes = 512 * kKiB;
+// The most that one request carries. Each fault in a mapped file reads this much.
+constexpr size_t kReadaheadBytes = kMiB;
+// An option that libfuse leaves to the filesystem.
+constexpr std::string_view kSyncRead = "sync_read";
 
 // Where libfuse's messages go while a mount is being set up.
 thread_local std::string* setup_messages = nullptr;
@@ -43,6 +46,7 @@ void on_init(void* context, fuse_conn_info* connection) {
       connection->capable &
       (FUSE_CAP_WRITEBACK_CACHE | FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK |
        FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_EXPLICIT_INVAL_DATA | FUSE_CAP_PARALLEL_DIROPS);
+  if (mount.reads_synchronously) connection->want &= ~FUSE_CAP_ASYNC_READ;
   connection->max_background = kMaxBackgroundRequests;
   connection->congestion_threshold = kMaxBackgroundRequests;
   connection->max_readahead = kReadaheadBytes;
@@ -85,7 +89,9 @@ class Arguments {
     add("dictfs");
     for (const char* option : {"default_permissions", "subtype=dictfs"}) add_option(option);
     add_option("fsname=" + settings.source);
-    for (const std::string& option : settings.options) add_option(option);
+    for (const std::string& option : settings.options) {
+      if (option != kSyncRead) add_option(option);
+    }
   }
   Arguments(const Arguments&) = delete;
   Arguments& operator=(const Arguments&) = delete;
@@ -133,6 +139,7 @@ Session::Session(Filesystem& filesystem, const MountSettings& settings)
   add_attribute_handlers(handlers);
   add_file_handlers(handlers);
   Arguments arguments(settings);
+  parts_->mount.reads_synchronously = std::ranges::count(settings.options, kSyncRead) > 0;
 
   std::string messages;
   setup_messages = &messages;

@@ -4,12 +4,12 @@ import itertools
 import os
 import stat
 import struct
-import subprocess
 
 import pytest
 from support import calls
 from support.host import MIB, PAGE
 from support.needs import need_root
+from support.program import run
 
 OWNER, STRANGER = 54321, 54322
 CAPABILITY = "security.capability"
@@ -31,6 +31,10 @@ CHANGES = {
 }
 
 
+def mode_of(path):
+    return oct(stat.S_IMODE(path.stat().st_mode))
+
+
 def privileges_after_changes(place):
     (place / "source").write_bytes(b"s" * PAGE)
     (place / "source").chmod(0o644)
@@ -40,10 +44,14 @@ def privileges_after_changes(place):
         path.write_bytes(b"x" * PAGE)
         os.chown(path, OWNER, OWNER)
         path.chmod(mode)
-        command = ["sh", "-c", CHANGES[change].replace("FILE", path.name)]
-        ids = {"user": user, "group": OWNER, "extra_groups": []}
-        status = subprocess.run(command, cwd=place, capture_output=True, check=False, **ids)
-        results[path.name] = (status.returncode == 0, oct(stat.S_IMODE(path.stat().st_mode)))
+        script = CHANGES[change].replace("FILE", path.name)
+        ids = {"user": user, "group": user, "extra_groups": []}
+        status = run("sh", "-c", script, status=None, cwd=place, **ids)
+        results[path.name] = (status.returncode == 0, mode_of(path))
+    os.mkfifo(place / "pipe")
+    (place / "pipe").chmod(0o6777)
+    status = run("chown", ":", "pipe", status=None, cwd=place, user=STRANGER)
+    results["pipe"] = (status.returncode == 0, mode_of(place / "pipe"))
     return results
 
 
@@ -56,7 +64,7 @@ def test_set_id_bits_go_when_they_would_on_ext4(new_volume, new_disk):
     assert privileges_after_changes(volume.path) == expected
     volume.remount()
     for name, (_, mode) in expected.items():
-        assert oct(stat.S_IMODE((volume / name).stat().st_mode)) == mode, name
+        assert mode_of(volume / name) == mode, name
 
 
 @pytest.mark.parametrize(

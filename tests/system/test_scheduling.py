@@ -2,39 +2,48 @@
 
 import contextlib
 import os
+import re
 import subprocess
+import sys
 import threading
 
 import pytest
 from support import calls, samples
 from support.host import MIB, PAGE, wait_until
 from support.needs import need
+from support.program import run
 
-CORES = sorted(os.sched_getaffinity(0))
+CORES = sorted(os.sched_getaffinity(0))[:2]
 
 
 @pytest.fixture(autouse=True)
-def restore_affinity():
-    need(len(CORES) > 1, "two cores")
-    yield
+def keep_to_two_cores():
+    need(len(CORES) == 2, "two cores")
+    before = os.sched_getaffinity(0)
     os.sched_setaffinity(0, CORES)
+    yield
+    os.sched_setaffinity(0, before)
 
 
 def core_sets(volume):
-    threads = os.listdir(f"/proc/{volume.pid}/task")
-    return [os.sched_getaffinity(int(thread)) for thread in threads]
+    found = []
+    for thread in os.listdir(f"/proc/{volume.pid}/task"):
+        with contextlib.suppress(ProcessLookupError):
+            found.append(os.sched_getaffinity(int(thread)))
+    return found
 
 
-def ask_and_get_core_sets(volume):
-    for _ in range(300):
-        os.statvfs(volume.path)
-    return core_sets(volume)
+def core_sets_while_asking(volume):
+    for _ in range(100):
+        for _ in range(10):
+            os.statvfs(volume.path)
+        yield from core_sets(volume)
 
 
 @contextlib.contextmanager
 def all_cores_busy():
     with contextlib.ExitStack() as stack:
-        for core in CORES[:8]:
+        for core in CORES:
             process = stack.enter_context(subprocess.Popen(["sh", "-c", "while :; do :; done"]))
             stack.callback(process.kill)
             os.sched_setaffinity(process.pid, {core})
@@ -42,9 +51,9 @@ def all_cores_busy():
 
 
 def test_a_lone_caller_is_served_on_its_core_and_nothing_stays_pinned(volume):
-    for core in CORES[:2]:
+    for core in CORES:
         os.sched_setaffinity(0, {core})
-        wait_until(lambda: {core} in ask_and_get_core_sets(volume), "the server to follow")
+        wait_until(lambda: {core} in core_sets_while_asking(volume), "the server to follow")
     wait_until(lambda: all(cores == set(CORES) for cores in core_sets(volume)), "its release")
 
 
@@ -52,8 +61,7 @@ def test_the_server_keeps_to_the_cores_that_it_was_given(new_volume):
     os.sched_setaffinity(0, {CORES[0]})
     volume = new_volume()
     os.sched_setaffinity(0, {CORES[1]})
-    for _ in range(10):
-        assert all(cores == {CORES[0]} for cores in ask_and_get_core_sets(volume))
+    assert all(cores == {CORES[0]} for cores in core_sets_while_asking(volume))
 
 
 def test_reads_and_unmount_finish_while_other_work_wants_every_core(volume):
@@ -85,3 +93,37 @@ def test_a_request_is_served_while_an_earlier_one_waits_for_the_disk(new_volume,
     finally:
         subprocess.run(["fsfreeze", "--unfreeze", disk.path], check=True)
     syncer.join()
+
+
+def test_sync_read_is_agreed_with_the_kernel_only_when_asked_for(new_volume):
+    async_read = 1
+    for options, expected in (("debug", async_read), ("debug,sync_read", 0)):
+        volume = new_volume(options)
+        _, agreed = re.findall(r" flags=0x(\w+)", volume.log())
+        assert int(agreed, 16) & async_read == expected
+
+
+SEEKER = """
+import os, sys
+file = os.open(sys.argv[1], os.O_RDWR | os.O_CREAT)
+for turn in range(1, 10**6):
+    os.pwrite(file, b"x" * 100_000, turn << 20)
+    os.lseek(file, (turn << 20) - 4096, os.SEEK_DATA)
+"""
+
+
+def test_a_signal_ends_the_server_while_requests_wait_for_other_requests(new_volume):
+    for _ in range(5):
+        volume = new_volume()
+        with contextlib.ExitStack() as stack:
+            for name in "abcd":
+                command = [sys.executable, "-c", SEEKER, volume / name]
+                seeker = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+                stack.callback(seeker.kill)
+            wait_until(lambda: len(os.listdir(volume.path)) == 4, "the seekers")
+            # Only this would free a server that hangs in the kernel.
+            stack.callback(run, "umount", "-fci", volume.path, status=None)
+            volume.process.terminate()
+            volume.process.wait(timeout=30)
+        assert volume.wait() == 0
+        volume.fsck()

@@ -145,6 +145,7 @@ constexpr std::string_view kOptionsHelp =
   cache=SIZE                   Memory for dictionaries and read-ahead (48M)
   threads=N                    Compression threads (one a core, up to 8)
   commit=SECONDS               Longest that a change waits for a commit (5)
+  sync_read                    Let reads pass queued writes; slows sequential reads
   ro, allow_other, noexec, ... The usual mount and FUSE options)";
 
 }  // namespace

@@ -16,9 +16,10 @@ using Names = std::span<const std::string_view>;
 
 // A name that ends in = takes a value.
 constexpr auto kFuseOptions = std::to_array<std::string_view>(
-    {"ro",           "rw",    "suid",     "nosuid",     "dev",         "nodev",       "exec",
-     "noexec",       "sync",  "async",    "dirsync",    "noatime",     "allow_other", "allow_root",
-     "auto_unmount", "debug", "context=", "fscontext=", "defcontext=", "rootcontext="});
+    {"ro",          "rw",          "suid",         "nosuid",    "dev",     "nodev",
+     "exec",        "noexec",      "sync",         "async",     "dirsync", "noatime",
+     "allow_other", "allow_root",  "auto_unmount", "sync_read", "debug",   "context=",
+     "fscontext=",  "defcontext=", "rootcontext="});
 
 // Meant for mount(8) or systemd, always in force, or without effect here. libfuse rejects most.
 constexpr auto kIgnoredOptions =

@@ -13,7 +13,7 @@ _dictfs_mount_options() {
   local option before=
   [[ $current == *,* ]] && before=${current%,*},
   for option in mode= methods= dictionaries= min_saving= max_dictionaries= dedup nodedup cache= \
-    threads= commit= ro allow_other allow_root auto_unmount noexec noatime; do
+    threads= commit= sync_read ro allow_other allow_root auto_unmount noexec noatime; do
     printf '%s\n' "$before$option"
   done
 }

@@ -64,7 +64,6 @@ TEST(Courier, SendsCopiesWholeAndInOrder) {
     reply.assign(reply.size(), '?');
   }
   for (const char* expected : {"first", "second", "third"}) EXPECT_EQ(device.receive(), expected);
-  EXPECT_FALSE(courier.is_behind(Courier::Clock::now()));
 }
 
 TEST(Courier, RefusesAReplyThatDoesNotFit) {
@@ -86,7 +85,7 @@ TEST(Escort, PinsOnlyUntilItEndsAndThenHasSentEveryReply) {
     std::string reply = "reply";
     EXPECT_FALSE(escort.take(in_two_pieces(reply)));
 
-    escort.follow(this_thread_id(), sched_getcpu());
+    escort.follow(sched_getcpu());
     EXPECT_EQ(allowed_core_count(), 1);
     on_server_thread([&] { EXPECT_FALSE(escort.take(in_two_pieces(reply))); });
     // This thread does not sleep from here on, so the courier hardly gets a turn.
@@ -108,7 +107,7 @@ TEST(Escort, StepsAsideForAWhileWhenAReplyIsLate) {
     Device device;
     Escort escort(device.fd());
     std::string reply = "reply";
-    escort.follow(this_thread_id(), sched_getcpu());
+    escort.follow(sched_getcpu());
     auto later = Escort::Clock::now() + 1h;
     EXPECT_TRUE(escort.check(later));
     // The courier may get its turn between the two calls, but not every time.
@@ -135,7 +134,7 @@ TEST(LastCoreOf, IsFoundWhateverTheThreadIsCalled) {
       cpu_set_t one{};
       CPU_SET(core, &one);
       ASSERT_EQ(sched_setaffinity(0, sizeof one, &one), 0);
-      EXPECT_EQ(last_core_of(this_thread_id()), core);
+      EXPECT_EQ(last_core_of(gettid()), core);
     }
   });
   EXPECT_EQ(last_core_of(0), std::nullopt);
