@@ -124,7 +124,10 @@ Bytes Attribute::encode() const {
 
 void Chunk::set(size_t place, PageRef page) {
   DICTFS_ASSERT(place < kChunkPages);
-  if (place >= pages_.size()) pages_.resize(place + 1);
+  if (place >= pages_.size()) {
+    if (page.is_hole()) return;
+    pages_.resize(place + 1);
+  }
   pages_[place] = page;
   while (!pages_.empty() && pages_.back().is_hole()) pages_.pop_back();
 }
