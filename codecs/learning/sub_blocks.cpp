@@ -123,8 +123,9 @@ const CandidatePtr& SubBlockScout::scout(std::span<const SourcePage> stretch) {
   std::optional<size_t> bytes_to_beat;
   CandidatePtr best;
   for (Parts& parts : proposals(stretch.front().bytes, base)) {
-    if (new_coverage(Sketch(parts.back()->history()), base, probes) < budget_.min_new_coverage)
+    if (new_coverage(Sketch(parts.back()->history()), base, probes) < budget_.min_new_coverage) {
       continue;
+    }
     if (!bytes_to_beat) {
       --budget_.trials;
       bytes_to_beat = sample.estimate_bytes(base) * (100 - budget_.min_saving_percent) / 100;

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import threading
+import time
 
 import pytest
 from support import calls, samples
@@ -33,42 +34,49 @@ def core_sets(volume):
     return found
 
 
-def core_sets_while_asking(volume):
-    for _ in range(100):
-        for _ in range(10):
-            os.statvfs(volume.path)
+def core_sets_during(seconds, volume):
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
         yield from core_sets(volume)
 
 
 @contextlib.contextmanager
-def all_cores_busy():
-    with contextlib.ExitStack() as stack:
-        for core in CORES:
-            process = stack.enter_context(subprocess.Popen(["sh", "-c", "while :; do :; done"]))
-            stack.callback(process.kill)
-            os.sched_setaffinity(process.pid, {core})
-        yield
+def running(*command, core=None):
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        try:
+            if core is not None:
+                os.sched_setaffinity(process.pid, {core})
+            yield
+        finally:
+            process.kill()
+
+
+def asking(volume, core):
+    """From another process: on a busy core, the caller may sleep through all of its escort."""
+    script = "import os, sys\nwhile True: os.statvfs(sys.argv[1])"
+    return running(sys.executable, "-c", script, volume.path, core=core)
 
 
 def test_a_lone_caller_is_served_on_its_core_and_nothing_stays_pinned(volume):
     for core in CORES:
-        os.sched_setaffinity(0, {core})
-        wait_until(lambda: {core} in core_sets_while_asking(volume), "the server to follow")
+        with asking(volume, core):
+            assert {core} in core_sets_during(60, volume)
     wait_until(lambda: all(cores == set(CORES) for cores in core_sets(volume)), "its release")
 
 
 def test_the_server_keeps_to_the_cores_that_it_was_given(new_volume):
     os.sched_setaffinity(0, {CORES[0]})
     volume = new_volume()
-    os.sched_setaffinity(0, {CORES[1]})
-    assert all(cores == {CORES[0]} for cores in core_sets_while_asking(volume))
+    with asking(volume, CORES[1]):
+        assert all(cores == {CORES[0]} for cores in core_sets_during(0.5, volume))
 
 
 def test_reads_and_unmount_finish_while_other_work_wants_every_core(volume):
     content = samples.mixed(8 * MIB, 1)
     (volume / "file").write_bytes(content)
     volume.remount()
-    with all_cores_busy():
+    spin = ("sh", "-c", "while :; do :; done")
+    with running(*spin, core=CORES[0]), running(*spin, core=CORES[1]):
         with calls.opened(volume / "file", os.O_RDONLY) as file:
             os.posix_fadvise(file, 0, 0, os.POSIX_FADV_RANDOM)
             for offset in reversed(range(0, len(content), PAGE)):
@@ -117,9 +125,7 @@ def test_a_signal_ends_the_server_while_requests_wait_for_other_requests(new_vol
         volume = new_volume()
         with contextlib.ExitStack() as stack:
             for name in "abcd":
-                command = [sys.executable, "-c", SEEKER, volume / name]
-                seeker = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
-                stack.callback(seeker.kill)
+                stack.enter_context(running(sys.executable, "-c", SEEKER, volume / name))
             wait_until(lambda: len(os.listdir(volume.path)) == 4, "the seekers")
             # Only this would free a server that hangs in the kernel.
             stack.callback(run, "umount", "-fci", volume.path, status=None)
