@@ -81,9 +81,10 @@ Store::Store(const std::string& path, const OpenOptions& open)
       reader_(*metadata_, buffer_, block_map_, loader_, thread_count_, options_.cache_bytes / 4),
       workers_(thread_count_),
       window_writer_(target_, buffer_, dictionaries_, log_, loader_, workers_, options_),
-      // Two windows at once could each store a page that the other has too.
+      // Several windows, so that one is planned while others are encoded. But with dedup, two could
+      // each store a page that the other has too.
       flusher_(buffer_, window_writer_, workers_, health_, open.window_bytes / kPageBytes,
-               options_.dedup ? 1 : std::clamp<size_t>(thread_count_, 1, kMaxWindows)),
+               options_.dedup || thread_count_ < 2 ? 1 : kMaxWindows),
       budget_(reserve_, health_, *metadata_, buffer_),
       parts_{*directory_, health_, reserve_, budget_, target_, buffer_, flusher_, log_},
       committer_(parts_, journal_.tail,

@@ -13,14 +13,15 @@ Flusher::Flusher(WriteBuffer& buffer, WindowWriter& writer, WorkerPool& workers,
 
 void Flusher::start_full_window() {
   if (buffer_.waiting_count() < window_pages_ || !health_.writable()) return;
-  {
-    const std::lock_guard lock(mutex_);
-    if (!may_start() || buffer_.waiting_count() < window_pages_) return;
-    begin_window();
-  }
-  workers_.post([this] {
+  std::unique_lock lock(mutex_);
+  if (!may_start() || buffer_.waiting_count() < window_pages_) return;
+  const bool is_behind = active_windows_ > 0 || buffer_.waiting_count() >= 2 * window_pages_;
+  const Pace pace = is_behind || waiters_ > 0 ? Pace::full : Pace::easy;
+  begin_window();
+  lock.unlock();
+  workers_.post([this, pace] {
     try {
-      write_window();
+      write_window(pace);
     } catch (const Error&) {
       return;  // The pages are back in the buffer. Whoever needs them stored will get the error.
     }
@@ -39,10 +40,12 @@ void Flusher::flush_until(const std::function<bool()>& done) {
     if (may_start() && buffer_.waiting_count() > 0) {
       begin_window();
       lock.unlock();
-      write_window();
+      write_window(Pace::full);
       lock.lock();
     } else if (active_windows_ > 0) {
+      ++waiters_;
       progress_.wait(lock);
+      --waiters_;
     }
   }
 }
@@ -52,7 +55,7 @@ void Flusher::begin_window() {
   taking_ = true;
 }
 
-void Flusher::write_window() {
+void Flusher::write_window(Pace pace) {
   const auto change = [&](auto what) {
     const std::lock_guard lock(mutex_);
     what();
@@ -62,7 +65,7 @@ void Flusher::write_window() {
   change([&] { taking_ = false; });
   start_full_window();
   try {
-    health_.watch([&] { writer_.write(pages, [&] { change([] {}); }); });
+    health_.watch([&] { writer_.write(pages, pace, [&] { change([] {}); }); });
   } catch (...) {
     change([&] { --active_windows_; });
     throw;

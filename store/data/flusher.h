@@ -27,7 +27,7 @@ class Flusher {
  private:
   bool may_start() const { return !taking_ && active_windows_ < max_windows_; }
   void begin_window();
-  void write_window();
+  void write_window(Pace pace);
 
   WriteBuffer& buffer_;
   WindowWriter& writer_;
@@ -36,8 +36,9 @@ class Flusher {
   const size_t window_pages_;
   const size_t max_windows_;
 
-  std::mutex mutex_;  // Taken before the metadata lock. Guards the two members below.
+  std::mutex mutex_;  // Taken before the metadata lock. Guards the three members below.
   size_t active_windows_ = 0;
+  size_t waiters_ = 0;
   bool taking_ = false;  // A window has been promised its pages and has not taken them yet.
   std::condition_variable progress_;
 };

@@ -43,7 +43,7 @@ std::vector<BufferedPage> WindowWriter::take(size_t max_pages) {
   return buffer_.take(max_pages);
 }
 
-void WindowWriter::write(const std::vector<BufferedPage>& pages,
+void WindowWriter::write(const std::vector<BufferedPage>& pages, Pace pace,
                          const std::function<void()>& on_progress) {
   try {
     Window window;
@@ -59,10 +59,11 @@ void WindowWriter::write(const std::vector<BufferedPage>& pages,
     }
 
     const std::vector<size_t> bounds = batch_bounds(window.groups);
-    workers_.for_each(bounds.size() - 1, [&](size_t batch) {
+    const auto write_one = [&](size_t batch) {
       write_batch(window, bounds[batch], bounds[batch + 1]);
       on_progress();
-    });
+    };
+    workers_.for_each(bounds.size() - 1, write_one, pace);
     share_pages(window);
   } catch (...) {
     const Transaction lock(target_.metadata);

@@ -24,7 +24,8 @@ class WindowWriter {
   std::vector<BufferedPage> take(size_t max_pages);
   // Puts back whatever it could not store, also when it throws. Calls `on_progress` as the buffer
   // shrinks.
-  void write(const std::vector<BufferedPage>& pages, const std::function<void()>& on_progress);
+  void write(const std::vector<BufferedPage>& pages, Pace pace,
+             const std::function<void()>& on_progress);
 
  private:
   struct Item;

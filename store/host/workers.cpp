@@ -74,9 +74,10 @@ void WorkerPool::post(std::function<void()> task) {
   }
 }
 
-void WorkerPool::for_each(size_t count, const std::function<void(size_t)>& body) {
+void WorkerPool::for_each(size_t count, const std::function<void(size_t)>& body, Pace pace) {
   const auto loop = std::make_shared<ParallelLoop>(count, body);
-  for (size_t helper = 1; helper < std::min(count, thread_count_); ++helper) {
+  const size_t width = pace == Pace::easy && thread_count_ > 1 ? thread_count_ - 1 : thread_count_;
+  for (size_t helper = 1; helper < std::min(count, width); ++helper) {
     post([loop] { loop->work(); });
   }
   loop->work();

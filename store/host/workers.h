@@ -8,6 +8,10 @@
 
 namespace dictfs::store {
 
+// Work that nobody waits for goes at an easy pace: on one thread fewer, which leaves the program
+// that is writing its core.
+enum class Pace { full, easy };
+
 class WorkerPool {
  public:
   // With no threads, every task runs in the caller, which makes a test repeatable.
@@ -19,7 +23,7 @@ class WorkerPool {
   void post(std::function<void()> task);
   // Runs body(0) to body(count - 1) in the caller and in whichever workers are free, so a worker
   // may call it. Rethrows the first exception once all have ended.
-  void for_each(size_t count, const std::function<void(size_t)>& body);
+  void for_each(size_t count, const std::function<void(size_t)>& body, Pace pace = Pace::full);
   // Finishes what was posted and ends the threads.
   void join();
 
