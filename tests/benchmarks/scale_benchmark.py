@@ -95,7 +95,7 @@ def small_files(scenario, count, per_directory):
     with scenario.timed("list an entry with its size", count):
         sizes = run("find", scenario.path, "-type", "f", "-printf", "%s ").stdout
     verify(sizes == "1000 " * count)
-    with scenario.timed("snapshot, for each file", count):
+    with scenario.timed("make a snapshot", unit="ms"):
         scenario.volume.snapshot("create", "all")
     scenario.volume.snapshot("delete", "all")
     with scenario.timed("remove a file", count):
@@ -113,7 +113,7 @@ def one_directory(scenario, count):
 
 def large_file(scenario, size):
     pieces, path = max(size // MIB, 1), scenario.path / "file"
-    with scenario.timed("write a MiB", pieces):
+    with scenario.timed("write a MiB", pieces, "ms"):
         scenario.write_pieces(path, pieces)
         scenario.peer.unmount()
     scenario.mount_cold()
@@ -124,7 +124,7 @@ def large_file(scenario, size):
         for page, content in zip(pages, read):
             number, offset = divmod(page * PAGE, MIB)
             verify(content == scenario.piece(number, MIB)[offset:offset + PAGE])
-        with scenario.timed("read a MiB in order", pieces):
+        with scenario.timed("read a MiB in order", pieces, "ms"):
             for number in range(pieces):
                 verify(os.pread(file, MIB, number * MIB) == scenario.piece(number, MIB))
         with scenario.timed("overwrite a random page", len(pages)):
