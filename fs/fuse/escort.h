@@ -24,7 +24,7 @@ class Escort {
 
   explicit Escort(int device) : device_(device) {}
 
-  // Call it every millisecond or so while escorting: that bounds the wait for a starved courier.
+  // Call it every few milliseconds while escorting: that bounds the wait for a starved courier.
   // False while the core is, or lately was, wanted for other work.
   bool check(Clock::time_point now);
   // Makes the calling thread the escort, on that core. Does nothing where the system forbids it.

@@ -17,11 +17,12 @@ using namespace std::chrono_literals;
 // More than the kernel's background requests, so that blocked writers leave threads for the rest.
 constexpr size_t kMaxServers = 24;
 constexpr size_t kMaxWaiters = 256;
-constexpr auto kLookInterval = 1ms;
-constexpr int kIdleLooks = 10;
+// Each look may draw the caller to the watcher's core, so looking more often slows it down.
+constexpr auto kLookInterval = 2ms;
+constexpr int kIdleLooks = 5;
 constexpr auto kCrowdedFor = 3ms;
 // With fewer between two looks, wake-ups are a small part of the caller's time.
-constexpr size_t kRequestsWorthEscorting = 3;
+constexpr size_t kRequestsWorthEscorting = 5;
 // Breaks into a read of the device. By default it is ignored, so nobody relies on it.
 constexpr int kInterruption = SIGURG;
 

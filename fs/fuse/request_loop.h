@@ -17,7 +17,7 @@ namespace dictfs::fs::fuse {
 //
 // While requests come one at a time, one thread serves them, under an Escort. When the mount is
 // *crowded*, a thread that takes a request calls another to wait for the next. The thread in run()
-// looks every millisecond for a request that is held up behind another.
+// looks every 2 ms for a request that is held up behind another.
 class RequestLoop {
  public:
   explicit RequestLoop(fuse_session* session);
