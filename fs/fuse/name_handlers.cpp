@@ -97,20 +97,22 @@ void on_rmdir(fuse_req_t request, fuse_ino_t parent, const char* name) {
 
 // A file that replaces another must bring its content, also if it has not been closed yet. POSIX
 // does not ask for that, so a mount that is too busy for it renames all the same.
-void bring_content(fuse_req_t request, FileId file) {
-  Mount& mount = mount_of(request);
-  if (mount.filesystem.holds().has_writers(file))
-    mount.kernel_cache.write_back(file, 0, UINT64_MAX);
+void bring_content(Mount& mount, FileId directory, const char* name, FileId replaced_directory,
+                   const char* replaced_name) {
+  Filesystem& filesystem = mount.filesystem;
+  const auto moved = filesystem.browser().look_up(directory, name);
+  if (moved && filesystem.holds().has_writers(moved->id) &&
+      filesystem.browser().look_up(replaced_directory, replaced_name)) {
+    mount.kernel_cache.write_back(moved->id, 0, UINT64_MAX);
+  }
 }
 
 void on_rename(fuse_req_t request, fuse_ino_t parent, const char* name, fuse_ino_t new_parent,
                const char* new_name, unsigned flags) {
   serve_plain(request, parent, [&](Filesystem& filesystem) {
-    const auto moved = filesystem.browser().look_up(file_of(parent), name);
-    const auto other = filesystem.browser().look_up(file_of(new_parent), new_name);
-    if (moved && other) {
-      bring_content(request, moved->id);
-      if ((flags & RENAME_EXCHANGE) != 0) bring_content(request, other->id);
+    bring_content(mount_of(request), file_of(parent), name, file_of(new_parent), new_name);
+    if ((flags & RENAME_EXCHANGE) != 0) {
+      bring_content(mount_of(request), file_of(new_parent), new_name, file_of(parent), name);
     }
     filesystem.names().rename(file_of(parent), name, file_of(new_parent), new_name, flags);
   });
