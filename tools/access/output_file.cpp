@@ -16,10 +16,7 @@ namespace {
 
 Descriptor open_output(const std::string& path, mode_t permissions) {
   if (path == "-") return Descriptor(dup(STDOUT_FILENO));
-  std::error_code ignored;
-  const std::string folder =
-      std::filesystem::weakly_canonical(absolute_path(path), ignored).parent_path();
-  if (!folder.empty() && has_store_files(folder)) {
+  if (has_store_files(std::filesystem::path(absolute_path(path)).parent_path())) {
     throw Error::refused(
         EINVAL, fmt::format("{} is in a store's own folder; name a file outside it", path));
   }
