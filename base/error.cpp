@@ -32,6 +32,11 @@ Error Error::within(const std::string& context) const {
   return {kind_, code_, context + ": " + what()};
 }
 
+bool is_damage(const Error& error) {
+  // Hosts report their own bad sectors and checksum failures with any of these.
+  return error.code() == EIO || error.code() == EBADMSG || error.code() == EUCLEAN;
+}
+
 void fail_assertion(const char* condition, const char* file, int line) {
   log_error("internal error at {}:{}: expected {}", file, line, condition);
   std::abort();

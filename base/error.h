@@ -36,6 +36,9 @@ class Error : public std::runtime_error {
   int code_;
 };
 
+// Whether stored bytes are at fault, and not the caller's rights or the host's resources.
+bool is_damage(const Error& error);
+
 [[noreturn]] void fail_assertion(const char* condition, const char* file, int line);
 
 }  // namespace dictfs

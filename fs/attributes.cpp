@@ -13,6 +13,7 @@ namespace {
 
 using store::Attribute;
 using store::Edit;
+using store::Growth;
 using store::Inode;
 using store::PolicySettings;
 using store::Timestamp;
@@ -100,68 +101,72 @@ uint32_t privilege_bits(const Inode& inode, const Caller& caller) {
 
 bool Attributes::drop_privileges(FileId file, const Caller& caller) {
   const InodeId id = changeable(file);
-  Edit edit = store_.committer().edit();
-  Inode inode = edit.tree().inode(id);
-  const uint32_t bits = privilege_bits(inode, caller);
-  if (bits == 0) return false;
-  inode.mode &= ~bits;
-  edit.put_inode(id, inode);
-  edit.commit();
-  return true;
+  return store_.change(Growth::none(), [&](Edit& edit) {
+    Inode inode = edit.tree().inode(id);
+    const uint32_t bits = privilege_bits(inode, caller);
+    if (bits == 0) return false;
+    inode.mode &= ~bits;
+    edit.put_inode(id, inode);
+    return true;
+  });
 }
 
 Status Attributes::change(FileId file, const StatusChange& change) {
   const InodeId id = changeable(file);
   if (change.size) {
     holds_.require_not_exported(id);
-    store_.editor().resize(id, *change.size, store::FileEditor::Resize::exact,
-                           change.modified ? store::Times::keep : store::Times::update);
+    store_.resize(id, *change.size, store::Resize::exact,
+                  change.modified ? store::Times::keep : store::Times::update);
   }
-  Edit edit = store_.committer().edit();
-  const Inode before = edit.tree().inode(id);
-  Inode inode = before;
-  if (change.permissions) {
-    inode.mode = (inode.mode & S_IFMT) | (*change.permissions & ALLPERMS);
-    if (auto stored = inode.attribute_count > 0 ? edit.tree().find_attribute(id, kAccessAclName)
-                                                : std::nullopt) {
-      Acl acl = Acl::parse(stored->value);
-      acl.set_permission_bits(inode.mode);
-      edit.put_attribute(id, {stored->name, acl.encode()});
+  return store_.change(Growth::none(), [&](Edit& edit) {
+    const Inode before = edit.tree().inode(id);
+    Inode inode = before;
+    if (change.permissions) {
+      inode.mode = (inode.mode & S_IFMT) | (*change.permissions & ALLPERMS);
+      if (auto stored = inode.attribute_count > 0 ? edit.tree().find_attribute(id, kAccessAclName)
+                                                  : std::nullopt) {
+        Acl acl = Acl::parse(stored->value);
+        acl.set_permission_bits(inode.mode);
+        edit.put_attribute(id, {stored->name, acl.encode()});
+      }
     }
-  }
-  inode.uid = change.uid.value_or(inode.uid);
-  inode.gid = change.gid.value_or(inode.gid);
-  inode.accessed = change.accessed.value_or(inode.accessed);
-  inode.modified = change.modified.value_or(inode.modified);
-  inode.changed = change.changed.value_or(Timestamp::now());
-  if (inode != before) edit.put_inode(id, inode);
-  edit.commit();
-  return {file, inode, store_.buffer().page_count(id) * kPageBytes};
+    inode.uid = change.uid.value_or(inode.uid);
+    inode.gid = change.gid.value_or(inode.gid);
+    inode.accessed = change.accessed.value_or(inode.accessed);
+    inode.modified = change.modified.value_or(inode.modified);
+    inode.changed = change.changed.value_or(Timestamp::now());
+    if (inode != before) edit.put_inode(id, inode);
+    return Status{file, inode, store_.buffered_bytes(edit.transaction(), file)};
+  });
 }
 
 std::optional<Bytes> Attributes::get(FileId file, std::string_view name) {
   if (file == kSnapshotsFolder) return std::nullopt;
-  store::MetadataReader reader(store_.metadata());
-  TreeView tree(reader, file.snapshot);
-  const Inode inode = tree.inode(file.inode);
-  if (is_setting(name)) return value_of(tree.effective_settings(inode), name);
-  auto attribute = inode.attribute_count > 0 ? tree.find_attribute(file.inode, name) : std::nullopt;
-  return attribute ? std::optional(std::move(attribute->value)) : std::nullopt;
+  return store_.view([&](store::MetadataReader& reader) {
+    TreeView tree(reader, file.snapshot);
+    const Inode inode = tree.inode(file.inode);
+    if (is_setting(name)) return value_of(tree.effective_settings(inode), name);
+    auto attribute =
+        inode.attribute_count > 0 ? tree.find_attribute(file.inode, name) : std::nullopt;
+    return attribute ? std::optional(std::move(attribute->value)) : std::nullopt;
+  });
 }
 
 std::vector<std::string> Attributes::list(FileId file) {
   std::vector<std::string> names;
   if (file == kSnapshotsFolder) return names;
-  store::MetadataReader reader(store_.metadata());
-  TreeView tree(reader, file.snapshot);
-  const Inode inode = tree.inode(file.inode);
-  scan(tree, store::KeyRange::prefix(store::Table::attributes, file.inode),
-       [&](const store::Row& row) {
-         names.push_back(Attribute::decode(row.value).name);
-         return true;
-       });
-  ByteReader::require(names.size() == inode.attribute_count, "an extended attribute is missing");
-  for (Attribute& setting : as_attributes(inode.settings)) names.push_back(std::move(setting.name));
+  store_.view([&](store::MetadataReader& reader) {
+    TreeView tree(reader, file.snapshot);
+    const Inode inode = tree.inode(file.inode);
+    scan(tree, store::KeyRange::prefix(store::Table::attributes, file.inode),
+         [&](const store::Row& row) {
+           names.push_back(Attribute::decode(row.value).name);
+           return true;
+         });
+    ByteReader::require(names.size() == inode.attribute_count, "an extended attribute is missing");
+    for (Attribute& setting : as_attributes(inode.settings))
+      names.push_back(std::move(setting.name));
+  });
   std::ranges::sort(names);
   return names;
 }
@@ -176,36 +181,36 @@ void Attributes::set(FileId file, std::string_view name, ByteView value, int fla
       !name.starts_with("security.")) {
     throw Error::refused(ENOTSUP);
   }
-  const auto claim = store_.committer().claim(value.size());
-  Edit edit = store_.committer().edit();
-  Inode inode = edit.tree().inode(id);
-  const bool present = has_own(edit.tree(), id, inode, name);
-  if (present && (flags & XATTR_CREATE) != 0) throw Error::refused(EEXIST);
-  if (!present && (flags & XATTR_REPLACE) != 0) throw Error::refused(ENODATA);
-  std::optional<ByteView> kept = value;
-  if (is_acl) {
-    const Acl acl = Acl::parse(value);
-    if (name == kDefaultAclName && !inode.is_directory()) throw Error::refused(EACCES);
-    if (name == kAccessAclName) {
-      inode.mode = (inode.mode & ~ACCESSPERMS) | acl.permission_bits();
-      if ((inode.mode & S_ISGID) != 0 && !caller.may_keep_setgid(inode.gid)) inode.mode &= ~S_ISGID;
-      if (acl.is_trivial()) kept.reset();
+  store_.change(Growth::by(value.size()), [&](Edit& edit) {
+    Inode inode = edit.tree().inode(id);
+    const bool present = has_own(edit.tree(), id, inode, name);
+    if (present && (flags & XATTR_CREATE) != 0) throw Error::refused(EEXIST);
+    if (!present && (flags & XATTR_REPLACE) != 0) throw Error::refused(ENODATA);
+    std::optional<ByteView> kept = value;
+    if (is_acl) {
+      const Acl acl = Acl::parse(value);
+      if (name == kDefaultAclName && !inode.is_directory()) throw Error::refused(EACCES);
+      if (name == kAccessAclName) {
+        inode.mode = (inode.mode & ~ACCESSPERMS) | acl.permission_bits();
+        if ((inode.mode & S_ISGID) != 0 && !caller.may_keep_setgid(inode.gid))
+          inode.mode &= ~S_ISGID;
+        if (acl.is_trivial()) kept.reset();
+      }
     }
-  }
-  store_attribute(edit, id, inode, name, kept);
-  edit.commit();
+    store_attribute(edit, id, inode, name, kept);
+  });
 }
 
 void Attributes::remove(FileId file, std::string_view name) {
   const InodeId id = changeable(file);
-  Edit edit = store_.committer().edit();
-  Inode inode = edit.tree().inode(id);
-  if (!has_own(edit.tree(), id, inode, name)) {
-    if (name == kAccessAclName || name == kDefaultAclName) return;
-    throw Error::refused(ENODATA);
-  }
-  store_attribute(edit, id, inode, name, std::nullopt);
-  edit.commit();
+  store_.change(Growth::none(), [&](Edit& edit) {
+    Inode inode = edit.tree().inode(id);
+    if (!has_own(edit.tree(), id, inode, name)) {
+      if (name == kAccessAclName || name == kDefaultAclName) return;
+      throw Error::refused(ENODATA);
+    }
+    store_attribute(edit, id, inode, name, std::nullopt);
+  });
 }
 
 }  // namespace dictfs::fs

@@ -64,21 +64,21 @@ void require_short_name(std::string_view name) {
 Status Browser::status_in(MetadataReader& reader, FileId file) {
   if (file == kSnapshotsFolder) return {file, snapshots_folder(reader)};
   return {file, TreeView(reader, file.snapshot).inode(file.inode),
-          file.is_live() ? store_.buffer().page_count(file.inode) * kPageBytes : 0};
+          store_.buffered_bytes(reader, file)};
 }
 
 Status Browser::status(FileId file) {
-  MetadataReader reader(store_.metadata());
-  return status_in(reader, file);
+  return store_.view([&](MetadataReader& reader) { return status_in(reader, file); });
 }
 
 std::optional<Status> Browser::look_up(FileId directory, std::string_view name) {
   require_short_name(name);
-  MetadataReader reader(store_.metadata());
-  if (name == ".") return status_in(reader, directory);
-  if (name == "..") return status_in(reader, parent_of(status_in(reader, directory)));
-  const auto child = find_child(reader, directory, name);
-  return child ? std::optional(status_in(reader, *child)) : std::nullopt;
+  return store_.view([&](MetadataReader& reader) -> std::optional<Status> {
+    if (name == ".") return status_in(reader, directory);
+    if (name == "..") return status_in(reader, parent_of(status_in(reader, directory)));
+    const auto child = find_child(reader, directory, name);
+    return child ? std::optional(status_in(reader, *child)) : std::nullopt;
+  });
 }
 
 Status Browser::resolve(std::string_view path) {
@@ -97,7 +97,12 @@ Status Browser::resolve(std::string_view path) {
 
 void Browser::list(FileId directory, uint64_t cookie, bool with_status,
                    const std::function<bool(const Item&)>& visit) {
-  MetadataReader reader(store_.metadata());
+  store_.view(
+      [&](MetadataReader& reader) { list_in(reader, directory, cookie, with_status, visit); });
+}
+
+void Browser::list_in(MetadataReader& reader, FileId directory, uint64_t cookie, bool with_status,
+                      const std::function<bool(const Item&)>& visit) {
   if (cookie < 1 && !visit({".", directory, S_IFDIR, 1})) return;
   if (cookie < kAfterDots &&
       !visit({"..", parent_of(status_in(reader, directory)), S_IFDIR, kAfterDots})) {

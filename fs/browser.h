@@ -28,13 +28,15 @@ class Browser {
     std::optional<Status> status;  // If asked for; never for "." and "..".
   };
   // Visits the items after `cookie` (0 for all, kAfterDots to leave out "." and "..") until `visit`
-  // returns false. It runs under the metadata lock, so it must be brief and not use the store.
+  // returns false. It runs inside a view, so it must be brief and not use the store.
   void list(FileId directory, uint64_t cookie, bool with_status,
             const std::function<bool(const Item&)>& visit);
   static constexpr uint64_t kAfterDots = 2;
 
  private:
   Status status_in(store::MetadataReader& reader, FileId file);
+  void list_in(store::MetadataReader& reader, FileId directory, uint64_t cookie, bool with_status,
+               const std::function<bool(const Item&)>& visit);
 
   store::Store& store_;
 };

@@ -13,21 +13,21 @@ void Contents::allocate(FileId file, int mode, uint64_t offset, uint64_t length,
   const int action = mode & ~FALLOC_FL_KEEP_SIZE;
   const bool keep_size = action != mode;
   if (action == FALLOC_FL_ZERO_RANGE || (action == FALLOC_FL_PUNCH_HOLE && keep_size)) {
-    store_.editor().zero(id, offset, length, times);
+    store_.zero(id, offset, length, times);
   } else if (action != 0) {
     throw Error::refused(EOPNOTSUPP);
   }
   if (!keep_size) {
-    store_.editor().resize(id, offset + length, store::FileEditor::Resize::grow_only, times);
+    store_.resize(id, offset + length, store::Resize::grow_only, times);
   }
 }
 
 uint64_t Contents::seek(FileId file, uint64_t offset, int whence, const WriteBack& write_back) {
-  using Content = store::BlockMap::Content;
+  using store::Content;
   if (whence != SEEK_DATA && whence != SEEK_HOLE) throw Error::refused(EINVAL);
   const Content wanted = whence == SEEK_DATA ? Content::data : Content::hole;
   const auto find = [&](Content content, uint64_t from) {
-    return store_.block_map().find(file, content, from, UINT64_MAX);
+    return store_.find(file, content, from, UINT64_MAX);
   };
   if (offset >= store::kMaxFileBytes) throw Error::refused(ENXIO);
   // Each round settles one hole. What turns out to be data moves a search for a hole on to the
@@ -39,11 +39,10 @@ uint64_t Contents::seek(FileId file, uint64_t offset, int whence, const WriteBac
     if (wanted == Content::data || find(Content::data, from) > from) break;
   }
   const uint64_t found = find(wanted, offset);
-  store::MetadataReader reader(store_.metadata());
-  if (found == UINT64_MAX ||
-      offset >= store::TreeView(reader, file.snapshot).inode(file.inode).size) {
-    throw Error::refused(ENXIO);
-  }
+  const uint64_t size = store_.view([&](store::MetadataReader& reader) {
+    return store::TreeView(reader, file.snapshot).inode(file.inode).size;
+  });
+  if (found == UINT64_MAX || offset >= size) throw Error::refused(ENXIO);
   return found;
 }
 

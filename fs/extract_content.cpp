@@ -4,7 +4,7 @@
 #include <cerrno>
 
 #include "fs/extract_target.h"
-#include "store/options.h"
+#include "store/common/options.h"
 #include "store/tree/tree_view.h"
 
 namespace dictfs::fs {
@@ -61,7 +61,7 @@ void ContentCopier::copy_chunk(std::span<const std::optional<store::PageLocation
     try {
       loader_.load(stretch, buffer_);
     } catch (const Error& error) {
-      if (!store::is_damage(error)) throw;
+      if (!is_damage(error)) throw;
       return false;
     }
     const ByteRange range = range_of(first, stretch.size());

@@ -22,8 +22,8 @@ class CacheObserver {
   virtual void name_changed(FileId directory, std::string_view name) = 0;
 };
 
-// POSIX rules over an open store: the parts, wired together. File content is read and written
-// through store().reader() and store().editor(), and made durable by store().committer().
+// POSIX rules over an open store: the parts, wired together. File content is read, written and
+// made durable through store().
 class Filesystem {
  public:
   explicit Filesystem(store::Store& store)

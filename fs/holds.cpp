@@ -36,7 +36,7 @@ void Holds::release(FileId file, uint64_t count) {
   users_.erase(found);
   lock.unlock();
   // Otherwise it stays on the store's list of orphans, for the next open.
-  if (orphaned && store_.health().writable()) store_.editor().erase(file.inode);
+  if (orphaned && store_.writable()) store_.erase(file.inode);
 }
 
 void Holds::orphan(InodeId inode) {
@@ -52,7 +52,7 @@ void Holds::orphan(InodeId inode) {
 void Holds::open(FileId file, bool writing) {
   if (writing) {
     changeable(file);
-    store_.health().require_writable();
+    store_.require_writable();
   }
   if (!file.is_live()) return;
   const std::lock_guard lock(mutex_);

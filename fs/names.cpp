@@ -13,6 +13,7 @@ namespace {
 
 using store::Edit;
 using store::Entry;
+using store::Growth;
 using store::Inode;
 using store::Timestamp;
 
@@ -36,12 +37,12 @@ struct Place {
 // One change to the names, which keeps link counts, entry counts and times in step.
 class NameEdit {
  public:
-  explicit NameEdit(store::Store& store) : edit_(store.committer().edit()) {}
+  explicit NameEdit(Edit& edit) : edit_(edit) {}
 
   Edit& edit() { return edit_; }
   Timestamp now() const { return now_; }
 
-  // Every inode that is asked for is written back by commit().
+  // Every inode that is asked for is written back by put_inodes().
   Inode& inode(InodeId id) {
     const auto found = inodes_.find(id);
     return found != inodes_.end() ? found->second : inodes_[id] = edit_.tree().inode(id);
@@ -105,13 +106,12 @@ class NameEdit {
     inode(id).parent = place.directory;
   }
 
-  void commit() {
+  void put_inodes() {
     for (const auto& [id, node] : inodes_) edit_.put_inode(id, node);
-    edit_.commit();
   }
 
  private:
-  Edit edit_;
+  Edit& edit_;
   const Timestamp now_ = Timestamp::now();
   std::map<InodeId, Inode> inodes_;
 };
@@ -150,41 +150,43 @@ Status Names::create(FileId directory, std::string_view name, const NewNode& nod
                      const Caller& caller) {
   const Place place(directory, name);
   require(node.link_target.size() < PATH_MAX, ENAMETOOLONG);
-  const auto claim = store_.committer().claim(0);
-  NameEdit change(store_);
-  require(!change.find(place), EEXIST);
-  const InodeId id = change.add_inode({
-      .mode = node.mode & (S_IFMT | ALLPERMS),
-      .uid = caller.uid,
-      .gid = caller.gid,
-      .links = S_ISDIR(node.mode) ? 1U : 0U,
-      .size = node.link_target.size(),
-      .device = node.device,
-      .accessed = change.now(),
-      .modified = change.now(),
-      .parent = place.directory,
-      .guessed_type =
-          S_ISREG(node.mode) ? codecs::guess_type_from_name(name) : codecs::DataType::unknown,
-      .link_target = std::string(node.link_target),
+  return store_.change(Growth::by(), [&](Edit& edit) {
+    NameEdit change(edit);
+    require(!change.find(place), EEXIST);
+    const InodeId id = change.add_inode({
+        .mode = node.mode & (S_IFMT | ALLPERMS),
+        .uid = caller.uid,
+        .gid = caller.gid,
+        .links = S_ISDIR(node.mode) ? 1U : 0U,
+        .size = node.link_target.size(),
+        .device = node.device,
+        .accessed = change.now(),
+        .modified = change.now(),
+        .parent = place.directory,
+        .guessed_type =
+            S_ISREG(node.mode) ? codecs::guess_type_from_name(name) : codecs::DataType::unknown,
+        .link_target = std::string(node.link_target),
+    });
+    inherit_permissions(change, place.directory, id, caller);
+    change.attach(place, id);
+    change.put_inodes();
+    return Status{{id}, change.inode(id)};
   });
-  inherit_permissions(change, place.directory, id, caller);
-  change.attach(place, id);
-  change.commit();
-  return {{id}, change.inode(id)};
 }
 
 Status Names::link(FileId file, FileId directory, std::string_view name) {
   const Place place(directory, name);
   require(file.is_live(), EXDEV);
-  const auto claim = store_.committer().claim(0);
-  NameEdit change(store_);
-  require(!change.find(place), EEXIST);
-  const Inode& inode = change.inode(file.inode);
-  require(!inode.is_directory(), EPERM);
-  require(inode.links > 0, ENOENT);
-  change.attach(place, file.inode);
-  change.commit();
-  return {file, inode, store_.buffer().page_count(file.inode) * kPageBytes};
+  return store_.change(Growth::by(), [&](Edit& edit) {
+    NameEdit change(edit);
+    require(!change.find(place), EEXIST);
+    const Inode& inode = change.inode(file.inode);
+    require(!inode.is_directory(), EPERM);
+    require(inode.links > 0, ENOENT);
+    change.attach(place, file.inode);
+    change.put_inodes();
+    return Status{file, inode, store_.buffered_bytes(edit.transaction(), file)};
+  });
 }
 
 void Names::unlink(FileId directory, std::string_view name) {
@@ -198,13 +200,13 @@ void Names::remove_directory(FileId directory, std::string_view name) {
 void Names::remove(FileId directory, std::string_view name, bool expect_directory) {
   const Place place(directory, name);
   std::optional<InodeId> orphan;
-  {
-    NameEdit change(store_);
+  store_.change(Growth::none(), [&](Edit& edit) {
+    NameEdit change(edit);
     const auto entry = change.find(place);
     if (!entry) throw Error::refused(ENOENT);
     if (change.remove(place, entry->inode, expect_directory)) orphan = entry->inode;
-    change.commit();
-  }
+    change.put_inodes();
+  });
   if (orphan) holds_.orphan(*orphan);
 }
 
@@ -214,8 +216,8 @@ void Names::rename(FileId from_directory, std::string_view from_name, FileId to_
   const Place from(from_directory, from_name);
   const Place to(to_directory, to_name);
   std::optional<InodeId> orphan;
-  {
-    NameEdit change(store_);
+  store_.change(Growth::none(), [&](Edit& edit) {
+    NameEdit change(edit);
     const auto moved = change.find(from);
     const auto other = change.find(to);
     if (!moved || (!other && flags == RENAME_EXCHANGE)) throw Error::refused(ENOENT);
@@ -229,8 +231,8 @@ void Names::rename(FileId from_directory, std::string_view from_name, FileId to_
     change.detach(from, moved->inode);
     change.move_in(to, moved->inode);
     if (other && flags == RENAME_EXCHANGE) change.move_in(from, other->inode);
-    change.commit();
-  }
+    change.put_inodes();
+  });
   if (orphan) holds_.orphan(*orphan);
 }
 

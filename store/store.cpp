@@ -1,159 +1,204 @@
 #include "store/store.h"
 
-#include <algorithm>
-#include <cerrno>
-
 #include "base/log.h"
-#include "store/check/database_file.h"
-#include "store/commit/recovery.h"
+#include "store/check/check.h"
+#include "store/engine.h"
 #include "store/host/layout.h"
 
 namespace dictfs::store {
-namespace {
-
-using Access = OpenOptions::Access;
-
-constexpr size_t kMaxWindows = 3;
-// The reserve that a closed store keeps: this share of its size, within bounds.
-constexpr uint64_t kRestingReserveDivisor = 1000;
-constexpr uint64_t kMinRestingReserveBytes = 24 * kKiB;
-constexpr uint64_t kMaxRestingReserveBytes = 16 * kMiB;
-
-std::unique_ptr<Directory> open_directory(const std::string& path, const OpenOptions& open) {
-  auto directory = open_host_directory(path);
-  if (open.wrap_directory) directory = open.wrap_directory(std::move(directory));
-  return directory;
-}
-
-uint64_t store_id_of(Database& database) {
-  Database::Lease lease(database);
-  const auto superblock = lease.get(Superblock::key());
-  if (!superblock) throw MetadataReader::missing_row(Superblock::key());
-  return Superblock::decode(*superblock).store_id;
-}
-
-}  // namespace
-
-std::unique_ptr<Metadata> Store::open_metadata() {
-  const uint64_t store_id = check_format(*directory_);
-  const bool writable = access_ != Access::read_only;
-  if (writable) {
-    // A process that was killed may have left its last commit or rename visible but not durable.
-    if (directory_->size_of(kDatabaseFile)) directory_->open(kDatabaseFile, OpenMode::read)->sync();
-    directory_->sync();
-  }
-  verify_database_file(directory_->path_of(kDatabaseFile));
-  auto database = std::make_unique<Database>(directory_->path_of(kDatabaseFile), writable);
-  require_same_store(*directory_, store_id, store_id_of(*database));
-  journal_ = read_journal(*directory_, store_id, database->stamp().generation);
-  if (journal_.damage) throw Error::corruption(*journal_.damage);
-  return std::make_unique<Metadata>(std::move(database), std::move(journal_.changes));
-}
-
-StoreOptions Store::layered_options(std::string_view given) {
-  StoreOptions options;
-  options.apply_all(default_options_);
-  options.apply_all(given);
-  return options;
-}
 
 Store::Store(const std::string& path, const OpenOptions& open)
-    : access_(open.access),
-      lock_(lock_existing_store(path, access_ != Access::read_only)),
-      directory_(open_directory(path, open)),
-      health_(access_ == Access::read_only),
-      reserve_(*directory_),
-      metadata_(open_metadata()),
-      default_options_(as_text(MetadataReader(*metadata_)
-                                   .get(Key(Table::settings, Setting::default_options))
-                                   .value_or(ByteView()))),
-      options_(layered_options(open.options)),
-      thread_count_(open.threads ? options_.threads : 0),
-      log_(*directory_, reserve_, health_,
-           health_.writable() ? recover_segments(*directory_, reserve_, *metadata_, journal_)
-                              : Position(),
-           open.segment_bytes),
-      segments_(*directory_, health_.writable() ? std::vector<SegmentPatch>() : journal_.patches),
-      dictionaries_(*metadata_, options_.compressor, options_.cache_bytes / 4 * 3),
-      target_{*metadata_, [this](const auto& dropped) { dictionaries_.on_dropped(dropped); }},
-      loader_(metadata_->store_id(), segments_, dictionaries_),
-      block_map_(*metadata_, buffer_),
-      reader_(*metadata_, buffer_, block_map_, loader_, thread_count_, options_.cache_bytes / 4),
-      workers_(thread_count_),
-      window_writer_(target_, buffer_, dictionaries_, log_, loader_, workers_, options_),
-      // Several windows, so that one is planned while others are encoded. But with dedup, two could
-      // each store a page that the other has too.
-      flusher_(buffer_, window_writer_, workers_, health_, open.window_bytes / kPageBytes,
-               options_.dedup || thread_count_ < 2 ? 1 : kMaxWindows),
-      budget_(reserve_, health_, *metadata_, buffer_),
-      parts_{*directory_, health_, reserve_, budget_, target_, buffer_, flusher_, log_},
-      committer_(parts_, journal_.tail,
-                 {[this] { caretaker_.request_checkpoint(); },
-                  [this] { compactor_.run(Compactor::Effort::starved, ignore_progress); }}),
-      editor_(*metadata_, buffer_, block_map_, reader_, flusher_, committer_),
-      snapshots_(target_, committer_, health_),
-      compactor_(parts_, committer_, segments_, dictionaries_),
-      recompressor_(parts_, committer_, segments_, loader_, dictionaries_, workers_, options_),
-      caretaker_(parts_, committer_, compactor_, options_.commit_interval) {
-  journal_.patches.clear();
-  snapshots_.finish_pending();
-  if (access_ == Access::read_only) return;
-  committer_.relax();
-  erase_orphans();
-  if (open.threads) caretaker_.start();
+    : engine_(std::make_unique<Engine>(path, open)) {}
+
+Store::~Store() = default;
+
+void Store::close() {
+  engine_->close();
+}
+
+const std::string& Store::path() const {
+  return engine_->directory->path();
+}
+
+const StoreOptions& Store::options() const {
+  return engine_->options;
+}
+
+const std::string& Store::default_options() const {
+  return engine_->default_options;
+}
+
+bool Store::writable() const {
+  return engine_->health.writable();
+}
+
+void Store::require_writable() const {
+  engine_->health.require_writable();
+}
+
+std::optional<std::string> Store::failure() const {
+  return engine_->health.failure();
+}
+
+Totals Store::totals() {
+  const Superblock superblock = MetadataReader(*engine_->metadata).superblock();
+  return {.inodes = superblock.inode_count,
+          .unused_inodes = kInodeLimit - number(superblock.next_inode),
+          .live_bytes = superblock.live_bytes,
+          .stored_bytes = engine_->stored_bytes(),
+          .buffered_bytes = engine_->buffer.page_count() * kPageBytes};
+}
+
+uint64_t Store::free_bytes() {
+  return engine_->directory->space().free_bytes;
+}
+
+DiskUsage Store::disk_usage() {
+  DiskUsage usage;
+  for (const std::string& name : engine_->directory->list()) {
+    const uint64_t size = engine_->directory->size_of(name).value_or(0);
+    const uint64_t on_disk = divide_up(size, kPageBytes) * kPageBytes;
+    usage.total_bytes += on_disk;
+    if (parse_segment_file_name(name)) usage.segment_bytes += size;
+    if (name == kReserveFile) usage.reserve_bytes = on_disk;
+  }
+  return usage;
+}
+
+void Store::run_view(FunctionRef<void(MetadataReader&)> look) {
+  MetadataReader reader(*engine_->metadata);
+  look(reader);
+}
+
+void Store::scan(const KeyRange& range, FunctionRef<void(MetadataReader&, const Row&)> visit) {
+  scan_in_steps(*engine_->metadata, range, visit);
+}
+
+void Store::run_change(Growth growth, FunctionRef<void(Edit&)> make) {
+  const auto claim = growth.grows ? engine_->committer.claim(growth.bytes) : SpaceBudget::Claim();
+  Edit edit = engine_->committer.edit();
+  make(edit);
+  edit.commit();
+}
+
+uint64_t Store::buffered_bytes(const MetadataReader& /*view*/, FileId file) const {
+  return file.is_live() ? engine_->buffer.page_count(file.inode) * kPageBytes : 0;
+}
+
+void Store::read(FileId file, uint64_t offset, size_t length, const ReadSink& sink) {
+  engine_->reader.read(file, offset, length, sink);
+}
+
+size_t Store::read(FileId file, uint64_t offset, MutableBytes out) {
+  return engine_->reader.read(file, offset, out);
+}
+
+uint64_t Store::find(FileId file, Content wanted, uint64_t offset, uint64_t limit) {
+  return engine_->block_map.find(file, wanted, offset, limit);
+}
+
+void Store::write(InodeId id, uint64_t offset, ByteView data, Times times) {
+  engine_->editor.write(id, offset, data, times);
+}
+
+void Store::resize(InodeId id, uint64_t size, Resize how, Times times) {
+  engine_->editor.resize(id, size, how, times);
+}
+
+void Store::zero(InodeId id, uint64_t offset, uint64_t length, Times times) {
+  engine_->editor.zero(id, offset, length, times);
+}
+
+uint64_t Store::copy(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,
+                     uint64_t length, Times times) {
+  return engine_->editor.copy(source, source_offset, id, offset, length, times);
+}
+
+void Store::erase(InodeId id) {
+  engine_->editor.erase(id);
+}
+
+void Store::sync() {
+  engine_->committer.sync();
+}
+
+void Store::flush() {
+  engine_->committer.checkpoint();
+}
+
+std::map<SnapshotId, SnapshotInfo> Store::snapshots() {
+  return engine_->snapshots.list();
+}
+
+SnapshotId Store::create_snapshot(std::string_view name) {
+  return engine_->snapshots.create(name);
+}
+
+void Store::delete_snapshot(std::string_view name) {
+  engine_->snapshots.remove(name);
+}
+
+void Store::restore_snapshot(std::string_view name) {
+  engine_->snapshots.restore(name);
+  engine_->erase_orphans();
+}
+
+std::map<DictionaryId, DictionaryInfo> Store::dictionaries() {
+  return engine_->dictionaries.list();
+}
+
+codecs::DictionaryPtr Store::dictionary(DictionaryId id) {
+  return engine_->dictionaries.load(id);
+}
+
+DictionaryId Store::find_dictionary(std::string_view number_or_name) {
+  return engine_->dictionary_admin.find(number_or_name);
+}
+
+DictionaryId Store::add_dictionary(Bytes content, codecs::DataType type, const std::string& name) {
+  return engine_->dictionary_admin.add(std::move(content), type, name);
+}
+
+Removal Store::remove_dictionaries(std::span<const DictionaryId> ids) {
+  return engine_->dictionary_admin.remove(ids);
+}
+
+Removal Store::remove_all_dictionaries() {
+  return engine_->dictionary_admin.remove_all();
+}
+
+std::vector<Bytes> Store::sample_pages(const ProgressCallback& progress) {
+  return engine_->dictionary_admin.sample_pages(progress);
+}
+
+std::vector<codecs::Trial> Store::explain(ByteView page, const codecs::Policy& policy,
+                                          PageIndex index) {
+  return engine_->dictionaries.compressor().explain(page, policy, number(index));
 }
 
 void Store::preload_dictionaries() {
-  workers_.post([this] {
+  engine_->workers.post([&engine = *engine_] {
     try {
-      dictionaries_.compressor();
+      engine.dictionaries.compressor();
     } catch (const Error& error) {
       log_warning("{}", error.what());
     }
   });
 }
 
-Store::~Store() {
-  caretaker_.stop();
-  workers_.join();
+void Store::compact(const ProgressCallback& progress) {
+  engine_->caretaker.compact(progress);
 }
 
-void Store::close() {
-  if (access_ == Access::read_only) return;
-  caretaker_.stop();
-  health_.require_sound();
-  erase_orphans();
-  caretaker_.finish();
-  const uint64_t size = stored_bytes();
-  const uint64_t resting = size < kMiB
-                               ? 0
-                               : std::clamp(size / kRestingReserveDivisor, kMinRestingReserveBytes,
-                                            kMaxRestingReserveBytes);
-  reserve_.leave_behind(resting / kPageBytes * kPageBytes);
+RecompressResult Store::recompress(std::optional<codecs::Mode> mode,
+                                   const ProgressCallback& progress,
+                                   const std::function<void(InodeId)>& on_resized) {
+  return engine_->recompressor.run(mode, progress, on_resized);
 }
 
-uint64_t Store::stored_bytes() {
-  return MetadataReader(*metadata_).superblock().segment_bytes + metadata_->database_bytes();
-}
-
-void Store::restore_snapshot(std::string_view name) {
-  snapshots_.restore(name);
-  erase_orphans();
-}
-
-void Store::erase_orphans() {
-  std::vector<InodeId> orphans;
-  scan_in_steps(*metadata_, KeyRange::prefix(Table::orphans),
-                [&](auto&, const Row& row) { orphans.push_back(InodeId{row.key.parts[0]}); });
-  for (const InodeId orphan : orphans) {
-    try {
-      editor_.erase(orphan);
-    } catch (const Error& error) {
-      if (error.kind() != Error::Kind::corruption) throw;
-      log_error("cannot free deleted inode {}: {}; run \"dictfs fsck\"", number(orphan),
-                error.what());
-    }
-  }
+CheckReport Store::check(const ProgressCallback& progress) {
+  return check_open_store(*engine_->metadata, *engine_->directory, engine_->segments,
+                          engine_->workers, progress);
 }
 
 }  // namespace dictfs::store

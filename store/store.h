@@ -1,38 +1,24 @@
 #pragma once
 
-#include <functional>
+#include <map>
 #include <memory>
 #include <string>
 
-#include "base/descriptor.h"
-#include "store/data/file_editor.h"
-#include "store/options.h"
-#include "store/upkeep/caretaker.h"
-#include "store/upkeep/recompressor.h"
-#include "store/upkeep/snapshots.h"
+#include "base/function_ref.h"
+#include "base/progress.h"
+#include "store/check/report.h"
+#include "store/common/operations.h"
+#include "store/common/options.h"
+#include "store/tree/edit.h"
 
 namespace dictfs::store {
 
-struct OpenOptions {
-  enum class Access {
-    read_only,  // Writes nothing at all, and shares the store with other readers.
-    read_write,
-  };
-  Access access = Access::read_write;
-  // Comma-separated, and laid over the store's saved defaults.
-  std::string options;
-
-  // For tests. Without threads, all work happens inside the calls that ask for it.
-  bool threads = true;
-  uint64_t segment_bytes = 16 * kMiB;
-  size_t window_bytes = codecs::Compressor::write_window_bytes();
-  std::function<std::unique_ptr<Directory>(std::unique_ptr<Directory>)> wrap_directory;
-};
+struct Engine;
 
 // Makes a store at a path that is vacant, with an empty root that belongs to the caller.
 void create_store(const std::string& path, std::string_view default_options);
 
-// An open store: the parts, wired together. Opening is also recovery.
+// An open store, and all that can be done to one. Opening is also recovery. Thread-safe.
 class Store {
  public:
   // Throws a refusal that names the cause: ENOENT if there is no store at `path`, EBUSY if it is in
@@ -40,75 +26,120 @@ class Store {
   Store(const std::string& path, const OpenOptions& open);
   // Without close(), drops what is not durable, as a crash would.
   ~Store();
-
-  // Has a worker load those that were used last, which are the likeliest to be needed first, to
-  // read or to write.
-  void preload_dictionaries();
-
   // Makes everything durable, or throws. All other calls must have ended. The store stays locked
   // until it is destroyed.
   void close();
 
-  const StoreOptions& options() const { return options_; }
+  // Facts.
+
+  const std::string& path() const;
+  const StoreOptions& options() const;
   // As given to create_store().
-  const std::string& default_options() const { return default_options_; }
-  // The bytes that the store's files take on the host, near enough, without asking the host.
-  uint64_t stored_bytes();
+  const std::string& default_options() const;
+  bool writable() const;
+  // Throws EROFS, with the reason, unless writable.
+  void require_writable() const;
+  // Why the store has turned read-only; nothing while all is well.
+  std::optional<std::string> failure() const;
+  Totals totals();
+  uint64_t free_bytes();
+  // Asks the host about every file.
+  DiskUsage disk_usage();
 
-  Directory& directory() { return *directory_; }
-  Health& health() { return health_; }
-  Metadata& metadata() { return *metadata_; }
-  const WriteBuffer& buffer() const { return buffer_; }
-  SegmentReader& segments() { return segments_; }
-  DictionaryDirectory& dictionaries() { return dictionaries_; }
-  PageLoader& loader() { return loader_; }
-  WorkerPool& workers() { return workers_; }
-  BlockMap& block_map() { return block_map_; }
-  FileReader& reader() { return reader_; }
-  FileEditor& editor() { return editor_; }
-  Committer& committer() { return committer_; }
-  Snapshots& snapshots() { return snapshots_; }
-  Recompressor& recompressor() { return recompressor_; }
+  // The tree. A callback runs while changes wait, so it must be brief and not use the store.
 
-  void compact(const ProgressCallback& progress) { caretaker_.compact(progress); }
-  // Snapshots::restore(), and then the orphans.
+  // Returns look(MetadataReader&), which sees one consistent state.
+  template <typename Look>
+  auto view(const Look& look) {
+    return result_through<MetadataReader>([this](const auto& body) { run_view(body); }, look);
+  }
+  // Visits a range of any size in short views. Rows that change meanwhile are seen in either state.
+  void scan(const KeyRange& range, FunctionRef<void(MetadataReader&, const Row&)> visit);
+  // Returns make(Edit&), whose changes take effect together, or not at all if it throws.
+  template <typename Make>
+  auto change(Growth growth, const Make& make) {
+    return result_through<Edit>([&](const auto& body) { run_change(growth, body); }, make);
+  }
+  // What has been written to the file and is not compressed yet. For use inside a callback.
+  uint64_t buffered_bytes(const MetadataReader& view, FileId file) const;
+
+  // The content of regular files. Long work is done in steps, each of which leaves every page old
+  // or new.
+
+  // Reads less only at the end of the file. Calls `sink` once, unless it throws.
+  void read(FileId file, uint64_t offset, size_t length, const ReadSink& sink);
+  // Returns the number of bytes read.
+  size_t read(FileId file, uint64_t offset, MutableBytes out);
+  // The first byte of that kind from `offset` on; `limit` if none comes before it. Past the end of
+  // the file all is hole.
+  uint64_t find(FileId file, Content wanted, uint64_t offset, uint64_t limit);
+  void write(InodeId id, uint64_t offset, ByteView data, Times times);
+  void resize(InodeId id, uint64_t size, Resize how, Times times);
+  // Frees the range's whole pages and zeroes its ends. The size stays.
+  void zero(InodeId id, uint64_t offset, uint64_t length, Times times);
+  // Shares the whole pages that are aligned in both files, and copies the rest. Returns the number
+  // of bytes done, which is less than `length` only at the source's end.
+  uint64_t copy(FileId source, uint64_t source_offset, InodeId id, uint64_t offset, uint64_t length,
+                Times times);
+  // Erases an inode of any type, with its content and attributes. It must be marked as an orphan.
+  void erase(InodeId id);
+
+  // Makes all finished changes durable.
+  void sync();
+  // The same, after compressing all that has been written so far.
+  void flush();
+
+  // Snapshots. Each change is durable when it returns.
+
+  // Oldest first.
+  std::map<SnapshotId, SnapshotInfo> snapshots();
+  SnapshotId create_snapshot(std::string_view name);
+  void delete_snapshot(std::string_view name);
+  // Makes the live tree what the snapshot holds; all snapshots stay. Nobody may be using the live
+  // tree.
   void restore_snapshot(std::string_view name);
 
+  // Dictionaries. Each change is durable when it returns.
+
+  std::map<DictionaryId, DictionaryInfo> dictionaries();
+  codecs::DictionaryPtr dictionary(DictionaryId id);
+  // Throws a refusal (ENOENT) if there is none.
+  DictionaryId find_dictionary(std::string_view number_or_name);
+  // Adds a static dictionary that stays until it is removed. `name` may be empty.
+  DictionaryId add_dictionary(Bytes content, codecs::DataType type, const std::string& name);
+  // Also takes the catenations that they are part of.
+  Removal remove_dictionaries(std::span<const DictionaryId> ids);
+  // Takes all that can hold users' data, which is all but the built-in ones, and the samples that
+  // were kept for learning.
+  Removal remove_all_dictionaries();
+  // Pages from all over the store, for training, but none from files that are kept out of learning.
+  std::vector<Bytes> sample_pages(const ProgressCallback& progress);
+  // What each of today's candidates makes of a page.
+  std::vector<codecs::Trial> explain(ByteView page, const codecs::Policy& policy, PageIndex index);
+  // Has a worker load those that were used last, which are the likeliest to be needed first.
+  void preload_dictionaries();
+
+  // Upkeep.
+
+  // Gives back all space that can be had.
+  void compact(const ProgressCallback& progress);
+  // Encodes anew each run that has had less effort than `mode` gives, or that needs a retired
+  // dictionary. Without `mode`, each file gets its own; a file that is set to "off" stays so either
+  // way. `on_resized` hears of each live file whose stored size changed.
+  RecompressResult recompress(std::optional<codecs::Mode> mode, const ProgressCallback& progress,
+                              const std::function<void(InodeId)>& on_resized);
+  // Decodes every page and cross-checks all metadata. Changes nothing. The store is read-only, or
+  // idle after flush(); other users wait, and `progress` must not use it.
+  CheckReport check(const ProgressCallback& progress = ignore_progress);
+
+  // For the store's own tests. Nothing above store/ may include engine.h.
+  Engine& engine() { return *engine_; }
+
  private:
-  std::unique_ptr<Metadata> open_metadata();
-  StoreOptions layered_options(std::string_view given);
-  void erase_orphans();
+  void run_view(FunctionRef<void(MetadataReader&)> look);
+  void run_change(Growth growth, FunctionRef<void(Edit&)> make);
 
-  const OpenOptions::Access access_;
-  Descriptor lock_;
-  std::unique_ptr<Directory> directory_;
-  Health health_;
-  Reserve reserve_;
-  JournalContents journal_;
-  std::unique_ptr<Metadata> metadata_;
-  std::string default_options_;
-  StoreOptions options_;
-  size_t thread_count_;
-
-  SegmentLog log_;
-  SegmentReader segments_;
-  DictionaryDirectory dictionaries_;
-  EditTarget target_;
-  PageLoader loader_;
-  WriteBuffer buffer_;
-  BlockMap block_map_;
-  FileReader reader_;
-  WorkerPool workers_;
-  WindowWriter window_writer_;
-  Flusher flusher_;
-  SpaceBudget budget_;
-  Committer::Parts parts_;
-  Committer committer_;
-  FileEditor editor_;
-  Snapshots snapshots_;
-  Compactor compactor_;
-  Recompressor recompressor_;
-  Caretaker caretaker_;
+  std::unique_ptr<Engine> engine_;
 };
 
 }  // namespace dictfs::store

@@ -5,7 +5,6 @@
 #include "codecs/user_training.h"
 #include "fs/control/operations.h"
 #include "fs/filesystem.h"
-#include "store/upkeep/dictionary_admin.h"
 
 namespace dictfs::fs::control {
 namespace {
@@ -17,9 +16,9 @@ using store::DictionaryInfo;
 Json list(const Call& call) {
   store::Store& store = call.filesystem.store();
   // What was just written has no dictionaries until it leaves the write buffer.
-  if (store.health().writable()) store.committer().edit_settled();
+  if (store.writable()) store.flush();
   Json dictionaries = Json::array();
-  for (const auto& [id, info] : store.dictionaries().list()) {
+  for (const auto& [id, info] : store.dictionaries()) {
     dictionaries.push_back({{"id", id},
                             {"name", info.name},
                             {"kind", name_of(info.kind)},
@@ -40,7 +39,7 @@ Json add(const Call& call, Bytes content) {
   const auto type = codecs::parse_data_type(call.request.at("type").get<std::string>());
   if (!type) throw Error::refused(EINVAL, "there is no such type");
   const size_t bytes = content.size();
-  const auto id = store::add_dictionary(call.filesystem.store(), std::move(content), *type, name);
+  const auto id = call.filesystem.store().add_dictionary(std::move(content), *type, name);
   return {{"id", id}, {"name", name}, {"content_bytes", bytes}};
 }
 
@@ -51,7 +50,7 @@ Json import_content(const Call& call) {
 
 // {name, type, capacity}
 Json train(const Call& call) {
-  const auto samples = store::sample_stored_pages(call.filesystem.store(), call.progress);
+  const auto samples = call.filesystem.store().sample_pages(call.progress);
   Bytes content = codecs::train_for_user(samples, call.request.at("capacity").get<size_t>());
   call.progress({});
   return add(call, std::move(content));
@@ -60,8 +59,8 @@ Json train(const Call& call) {
 // {dictionary} -> {content}
 Json export_content(const Call& call) {
   store::Store& store = call.filesystem.store();
-  const auto id = store::find_dictionary(store, call.request.at("dictionary").get<std::string>());
-  return {{"content", as_text(codecs::in_zstd_format(*store.dictionaries().load(id)))}};
+  const auto id = store.find_dictionary(call.request.at("dictionary").get<std::string>());
+  return {{"content", as_text(codecs::in_zstd_format(*store.dictionary(id)))}};
 }
 
 // {all, dictionaries} -> {removed, retired}
@@ -69,11 +68,11 @@ Json remove(const Call& call) {
   store::Store& store = call.filesystem.store();
   std::vector<DictionaryId> ids;
   for (const Json& wanted : call.request.at("dictionaries")) {
-    ids.push_back(store::find_dictionary(store, wanted.get<std::string>()));
+    ids.push_back(store.find_dictionary(wanted.get<std::string>()));
   }
   const store::Removal removal = call.request.at("all").get<bool>()
-                                     ? store::remove_all_dictionaries(store)
-                                     : store::remove_dictionaries(store, ids);
+                                     ? store.remove_all_dictionaries()
+                                     : store.remove_dictionaries(ids);
   return {{"removed", removal.erased}, {"retired", removal.retired}};
 }
 

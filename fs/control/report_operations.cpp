@@ -14,11 +14,11 @@ using store::number;
 // Buffered pages have no method or size yet. A store that cannot take them is described without
 // them, as that is just when its owner wants to see where the space went.
 void settle(store::Store& store) {
-  if (!store.health().writable()) return;
+  if (!store.writable()) return;
   try {
-    store.committer().checkpoint();
+    store.flush();
   } catch (const Error& error) {
-    if (!error.is_out_of_space() && store.health().writable()) throw;
+    if (!error.is_out_of_space() && store.writable()) throw;
   }
 }
 
@@ -74,7 +74,7 @@ Json stats(const Call& call) {
                  {{"compression_bytes", compression},
                   {"sharing_bytes", usage.shared_bytes},
                   {"hole_bytes", usage.hole_bytes}}},
-                {"read_only_reason", or_null(store.health().failure())}};
+                {"read_only_reason", or_null(store.failure())}};
   add_breakdowns(reply, usage);
   if (usage.store) {
     reply["metadata_bytes"] = usage.store->metadata_bytes;

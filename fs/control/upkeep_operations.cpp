@@ -11,10 +11,10 @@ namespace {
 // {} -> {stored_bytes_before, stored_bytes}
 Json compact(const Call& call) {
   store::Store& store = call.filesystem.store();
-  store.committer().checkpoint();
-  const uint64_t before = store.stored_bytes();
+  store.flush();
+  const uint64_t before = store.totals().stored_bytes;
   store.compact(call.progress);
-  return {{"stored_bytes_before", before}, {"stored_bytes", store.stored_bytes()}};
+  return {{"stored_bytes_before", before}, {"stored_bytes", store.totals().stored_bytes}};
 }
 
 std::optional<codecs::Mode> requested_mode(const Json& request) {
@@ -27,15 +27,15 @@ std::optional<codecs::Mode> requested_mode(const Json& request) {
 // {mode?} -> as compact, and {pages_tried, pages_rewritten, pages_unreadable}
 Json recompress(const Call& call) {
   store::Store& store = call.filesystem.store();
-  store.committer().checkpoint();
-  const uint64_t before = store.stored_bytes();
+  store.flush();
+  const uint64_t before = store.totals().stored_bytes;
   const auto result =
-      store.recompressor().run(requested_mode(call.request), call.progress, [&](InodeId inode) {
+      store.recompress(requested_mode(call.request), call.progress, [&](InodeId inode) {
         call.filesystem.tell_observer([&](CacheObserver& cache) { cache.status_changed({inode}); });
       });
   store.compact(call.progress);
   return {{"stored_bytes_before", before},
-          {"stored_bytes", store.stored_bytes()},
+          {"stored_bytes", store.totals().stored_bytes},
           {"pages_tried", result.pages_tried},
           {"pages_rewritten", result.pages_rewritten},
           {"pages_unreadable", result.pages_unreadable}};
@@ -44,7 +44,7 @@ Json recompress(const Call& call) {
 // {} -> {snapshots: [{name, created, inodes}]}, oldest first
 Json list_snapshots(const Call& call) {
   Json snapshots = Json::array();
-  for (const auto& [id, info] : call.filesystem.store().snapshots().list()) {
+  for (const auto& [id, info] : call.filesystem.store().snapshots()) {
     snapshots.push_back(
         {{"name", info.name}, {"created", info.created.seconds}, {"inodes", info.inode_count}});
   }
@@ -59,7 +59,7 @@ void announce_snapshot(Filesystem& filesystem, std::string_view name) {
 // {name} -> {}
 Json create_snapshot(const Call& call) {
   const auto name = call.request.at("name").get<std::string>();
-  call.filesystem.store().snapshots().create(name);
+  call.filesystem.store().create_snapshot(name);
   announce_snapshot(call.filesystem, name);
   return Json::object();
 }
@@ -67,7 +67,7 @@ Json create_snapshot(const Call& call) {
 // {name} -> {}
 Json delete_snapshot(const Call& call) {
   const auto name = call.request.at("name").get<std::string>();
-  call.filesystem.store().snapshots().remove(name);
+  call.filesystem.store().delete_snapshot(name);
   announce_snapshot(call.filesystem, name);
   return Json::object();
 }

@@ -115,14 +115,14 @@ void on_removexattr(fuse_req_t request, fuse_ino_t node, const char* name) {
 void on_statfs(fuse_req_t request, fuse_ino_t node) {
   serve(request, node, [&](Filesystem& filesystem) {
     store::Store& store = filesystem.store();
-    const store::Superblock superblock = store::MetadataReader(store.metadata()).superblock();
+    const store::Totals totals = store.totals();
     struct statvfs facts {};
     facts.f_bsize = facts.f_frsize = kPageBytes;
-    facts.f_bfree = facts.f_bavail = store.directory().space().free_bytes / kPageBytes;
+    facts.f_bfree = facts.f_bavail = store.free_bytes() / kPageBytes;
     facts.f_blocks =
-        facts.f_bfree + divide_up(store.stored_bytes(), kPageBytes) + store.buffer().page_count();
-    facts.f_ffree = facts.f_favail = store::kInodeLimit - number(superblock.next_inode);
-    facts.f_files = facts.f_ffree + superblock.inode_count;
+        facts.f_bfree + divide_up(totals.stored_bytes + totals.buffered_bytes, kPageBytes);
+    facts.f_ffree = facts.f_favail = totals.unused_inodes;
+    facts.f_files = facts.f_ffree + totals.inodes;
     facts.f_namemax = store::kMaxNameBytes;
     fuse_reply_statfs(request, &facts);
   });

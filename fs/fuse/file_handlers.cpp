@@ -33,14 +33,13 @@ void on_release(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
 void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
              fuse_file_info* /*info*/) {
   serve(request, node, [&](Filesystem& filesystem) {
-    filesystem.store().reader().read(
-        file_of(node), offset, size, [&](std::span<const ByteView> views) {
-          std::vector<iovec> pieces;
-          for (const ByteView view : views) {
-            pieces.push_back({const_cast<uint8_t*>(view.data()), view.size()});
-          }
-          fuse_reply_iov(request, pieces.data(), static_cast<int>(pieces.size()));
-        });
+    filesystem.store().read(file_of(node), offset, size, [&](std::span<const ByteView> views) {
+      std::vector<iovec> pieces;
+      for (const ByteView view : views) {
+        pieces.push_back({const_cast<uint8_t*>(view.data()), view.size()});
+      }
+      fuse_reply_iov(request, pieces.data(), static_cast<int>(pieces.size()));
+    });
   });
 }
 
@@ -55,7 +54,7 @@ void on_write(fuse_req_t request, fuse_ino_t node, const char* data, size_t size
       mount.kernel_cache.status_changed({id});
     }
     try {
-      filesystem.store().editor().write(id, offset, as_bytes({data, size}), mount.times);
+      filesystem.store().write(id, offset, as_bytes({data, size}), mount.times);
     } catch (const Error& error) {
       if (error.is_out_of_space() && info->writepage != 0) {
         filesystem.holds().note_refused_write(id);
@@ -68,8 +67,7 @@ void on_write(fuse_req_t request, fuse_ino_t node, const char* data, size_t size
 }
 
 void on_fsync(fuse_req_t request, fuse_ino_t node, int /*data_only*/, fuse_file_info* /*info*/) {
-  serve_plain(request, node,
-              [&](Filesystem& filesystem) { filesystem.store().committer().sync(); });
+  serve_plain(request, node, [&](Filesystem& filesystem) { filesystem.store().sync(); });
 }
 
 void on_fallocate(fuse_req_t request, fuse_ino_t node, int mode, off_t offset, off_t length,
@@ -97,9 +95,9 @@ void on_copy_file_range(fuse_req_t request, fuse_ino_t source, off_t source_offs
                         fuse_file_info* /*source_info*/, fuse_ino_t node, off_t offset,
                         fuse_file_info* /*info*/, size_t length, int /*flags*/) {
   serve(request, node, [&](Filesystem& filesystem) {
-    const uint64_t copied = filesystem.store().editor().copy(
-        file_of(source), source_offset, changeable(file_of(node)), offset,
-        std::min(length, kMaxCopyBytes), mount_of(request).times);
+    const uint64_t copied =
+        filesystem.store().copy(file_of(source), source_offset, changeable(file_of(node)), offset,
+                                std::min(length, kMaxCopyBytes), mount_of(request).times);
     fuse_reply_write(request, copied);
   });
 }

@@ -8,6 +8,7 @@
 #include <cstdio>
 #include <optional>
 
+#include "base/descriptor.h"
 #include "base/log.h"
 #include "fs/fuse/request.h"
 #include "fs/fuse/request_loop.h"

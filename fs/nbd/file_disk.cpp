@@ -75,7 +75,7 @@ FileDisk::FileDisk(Filesystem& filesystem, std::string_view path, const Settings
   try {
     size_bytes_ = filesystem_.browser().status(file_).inode.size;
     if (!settings.read_only) {
-      store_.health().require_writable();
+      store_.require_writable();
       grow_to(settings.size_bytes.value_or(0));
     }
     refresh_observer();
@@ -121,12 +121,11 @@ void FileDisk::give_back() noexcept {
 
 void FileDisk::grow_to(uint64_t size_bytes) {
   if (size_bytes <= size_bytes_) return;
-  store_.editor().resize(file_.inode, size_bytes, store::FileEditor::Resize::grow_only,
-                         store::Times::update);
+  store_.resize(file_.inode, size_bytes, store::Resize::grow_only, store::Times::update);
   size_bytes_ = size_bytes;
   filesystem_.tell_observer(
       [&](CacheObserver& observer) { observer.size_grew(file_, size_bytes); });
-  store_.committer().sync();
+  store_.sync();
 }
 
 // A kernel that caches writes believes its own size and times for as long as it keeps the inode,
@@ -144,18 +143,18 @@ void FileDisk::refresh_observer() {
 
 void FileDisk::read(uint64_t offset, size_t length, Bytes& out) {
   const size_t end = out.size() + length;
-  store_.reader().read(file_, offset, length, [&](std::span<const ByteView> views) {
+  store_.read(file_, offset, length, [&](std::span<const ByteView> views) {
     for (const ByteView view : views) ByteWriter(out).bytes(view);
   });
   if (out.size() != end) throw Error::corruption("the file has become shorter than its export");
 }
 
 void FileDisk::write(uint64_t offset, ByteView data) {
-  store_.editor().write(changeable(file_), offset, data, times_for_change());
+  store_.write(changeable(file_), offset, data, times_for_change());
 }
 
 void FileDisk::zero(uint64_t offset, uint64_t length) {
-  store_.editor().zero(changeable(file_), offset, length, times_for_change());
+  store_.zero(changeable(file_), offset, length, times_for_change());
 }
 
 store::Times FileDisk::times_for_change() {
@@ -175,16 +174,15 @@ void FileDisk::settle_times() {
 
 void FileDisk::flush() {
   settle_times();
-  store_.committer().sync();
+  store_.sync();
 }
 
 std::vector<DiskExtent> FileDisk::extents(uint64_t offset, uint64_t length, size_t max_extents) {
-  using Content = store::BlockMap::Content;
+  using store::Content;
   std::vector<DiskExtent> found;
   const uint64_t end = offset + length;
   for (bool hole = true; offset < end && found.size() < max_extents; hole = !hole) {
-    const uint64_t next =
-        store_.block_map().find(file_, hole ? Content::data : Content::hole, offset, end);
+    const uint64_t next = store_.find(file_, hole ? Content::data : Content::hole, offset, end);
     if (next > offset) found.push_back({next - offset, hole});
     offset = next;
   }

@@ -14,7 +14,7 @@
 
 #include "base/log.h"
 #include "fs/nbd/conversation.h"
-#include "store/options.h"
+#include "store/common/options.h"
 
 namespace dictfs::fs::nbd {
 namespace {

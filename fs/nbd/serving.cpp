@@ -51,7 +51,7 @@ void wait_for(const std::stop_token& stop) {
 // The store's owner may call, and must not get sockets made with another user's rights.
 void require_own_store(store::Store& store) {
   struct stat folder {};
-  if (stat(store.directory().path_of(".").c_str(), &folder) != 0 || folder.st_uid != geteuid()) {
+  if (stat(store.path().c_str(), &folder) != 0 || folder.st_uid != geteuid()) {
     throw Error::refused(EPERM,
                          "the store is held by a process of a user who does not own it; unmount it "
                          "first");

@@ -6,6 +6,7 @@
 #include <cerrno>
 
 #include "fs/report/run_cache.h"
+#include "store/data/record.h"
 
 namespace dictfs::fs::report {
 namespace {
@@ -37,9 +38,10 @@ Status resolve_regular_file(Filesystem& filesystem, std::string_view path) {
 }
 
 codecs::Policy policy_of_file(store::Store& store, const Status& file) {
-  store::MetadataReader reader(store.metadata());
-  store::TreeView tree(reader, file.id.snapshot);
-  return policy_of(tree, file.inode, store.options().mode);
+  return store.view([&](store::MetadataReader& reader) {
+    store::TreeView tree(reader, file.id.snapshot);
+    return policy_of(tree, file.inode, store.options().mode);
+  });
 }
 
 PageListing list_pages(store::Store& store, const Status& file, store::PageIndex first,
@@ -47,11 +49,10 @@ PageListing list_pages(store::Store& store, const Status& file, store::PageIndex
   PageListing listing;
   std::optional rest = store::KeyRange::prefix(store::Table::chunks, file.id.inode)
                            .from(store::Chunk::key(file.id.inode, chunk_of(first)));
-  while (rest) {
-    store::MetadataReader reader(store.metadata());
+  const auto add_chunk = [&](store::MetadataReader& reader) {
     const auto row = store::TreeView(reader, file.id.snapshot).seek(*rest);
-    if (!row) break;
-    rest = rest->after(row->key);
+    rest = row ? rest->after(row->key) : std::nullopt;
+    if (!row) return;
     RunCache runs(reader);
     const auto chunk = store::Chunk::decode(row->value);
     const store::PageIndex start = first_page_of(store::ChunkIndex{row->key.parts[1]});
@@ -60,11 +61,12 @@ PageListing list_pages(store::Store& store, const Status& file, store::PageIndex
       if (index < first || chunk.at(place).is_hole()) continue;
       if (listing.pages.size() == limit) {
         listing.next = index;
-        return listing;
+        return;
       }
       listing.pages.push_back(describe_page(runs, chunk.at(place), index, file.inode.size));
     }
-  }
+  };
+  while (rest && !listing.next) store.view(add_chunk);
   return listing;
 }
 
@@ -75,11 +77,10 @@ Explanation explain_page(store::Store& store, const Status& file, store::PageInd
     throw Error::refused(EINVAL, fmt::format("there is no page {}; choose one from 0 to {}",
                                              number(index), page_count - 1));
   }
-  store::Page page;
-  store.reader().read_page(file.id, index, page);
+  Bytes page(kPageBytes);
+  store.read(file.id, offset_of(index), page);
   const ByteView content = store::without_trailing_zeros(page);
-  auto trials = store.dictionaries().compressor().explain(content, policy_of_file(store, file),
-                                                          number(index));
+  auto trials = store.explain(content, policy_of_file(store, file), index);
   if (!content.empty()) trials.push_back({codecs::MethodId::raw, nullptr, content.size()});
   std::ranges::stable_sort(trials, {}, [](const codecs::Trial& trial) {
     return trial.payload_bytes.value_or(SIZE_MAX);

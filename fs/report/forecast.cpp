@@ -9,9 +9,9 @@
 
 #include "fs/report/dry_run.h"
 #include "fs/report/host_tree.h"
+#include "store/common/ids.h"
+#include "store/common/options.h"
 #include "store/data/record.h"
-#include "store/ids.h"
-#include "store/options.h"
 
 namespace dictfs::fs::report {
 namespace {

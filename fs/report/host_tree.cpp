@@ -11,7 +11,7 @@
 
 #include "base/descriptor.h"
 #include "base/error.h"
-#include "store/ids.h"
+#include "store/common/ids.h"
 
 namespace dictfs::fs::report {
 namespace {

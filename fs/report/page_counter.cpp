@@ -24,13 +24,14 @@ void PageCounter::add_file(const Status& file, Usage& usage, const std::function
   std::optional rest = store::KeyRange::prefix(store::Table::chunks, file.id.inode);
   while (rest) {
     pause();
-    store::MetadataReader reader(metadata_);
-    store::TreeView tree(reader, file.id.snapshot);
-    RunCache runs(reader);
-    size_t count = 0;
-    rest = scan(tree, *rest, [&](const store::Row& row) {
-      add_chunk(runs, row, file.inode.size, usage);
-      return ++count < kChunksPerStep;
+    store_.view([&](store::MetadataReader& reader) {
+      store::TreeView tree(reader, file.id.snapshot);
+      RunCache runs(reader);
+      size_t count = 0;
+      rest = scan(tree, *rest, [&](const store::Row& row) {
+        add_chunk(runs, row, file.inode.size, usage);
+        return ++count < kChunksPerStep;
+      });
     });
   }
 }
@@ -61,7 +62,7 @@ void PageCounter::add_chunk(RunCache& runs, const store::Row& row, uint64_t file
 
 uint64_t PageCounter::unmet_bytes(const store::KeyRange& range) {
   uint64_t bytes = 0;
-  scan_in_steps(metadata_, range, [&](store::MetadataReader& reader, const store::Row& row) {
+  store_.scan(range, [&](store::MetadataReader& reader, const store::Row& row) {
     const bool is_old = row.key.table == store::Table::history;
     const auto value = is_old ? store::history::decode(row.value) : row.value;
     if (!value) return;

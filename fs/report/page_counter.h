@@ -6,6 +6,7 @@
 #include "fs/node.h"
 #include "fs/report/run_cache.h"
 #include "fs/report/usage.h"
+#include "store/store.h"
 
 namespace dictfs::fs::report {
 
@@ -14,8 +15,8 @@ class PageCounter {
  public:
   // Within one tree a page with one reference is met only once, and need not be remembered. Several
   // snapshots can all see that one reference.
-  PageCounter(store::Metadata& metadata, bool several_trees)
-      : metadata_(metadata), several_trees_(several_trees) {}
+  PageCounter(store::Store& store, bool several_trees)
+      : store_(store), several_trees_(several_trees) {}
 
   // Adds a regular file to `usage`, all but the sizes of the dictionaries. Calls `pause` between
   // steps, with no lock held.
@@ -31,7 +32,7 @@ class PageCounter {
   void add_chunk(RunCache& runs, const store::Row& row, uint64_t file_size, Usage& usage);
   bool meet(store::PageRef page, const store::Run::Slot& slot);
 
-  store::Metadata& metadata_;
+  store::Store& store_;
   const bool several_trees_;
   std::unordered_map<store::RunId, uint64_t> met_slots_;  // A bit for each slot.
   std::set<store::DictionaryId> dictionaries_;

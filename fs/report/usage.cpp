@@ -6,7 +6,6 @@
 
 #include "fs/filesystem.h"
 #include "fs/report/page_counter.h"
-#include "store/host/layout.h"
 
 namespace dictfs::fs::report {
 namespace {
@@ -117,26 +116,20 @@ uint64_t less(uint64_t whole, uint64_t part) {
 StoreUsage measure_store(store::Store& store, PageCounter& counter, uint64_t dictionary_bytes) {
   StoreUsage usage;
   std::vector<uint64_t> orphans;
-  scan_in_steps(store.metadata(), KeyRange::prefix(Table::orphans),
-                [&](auto&, const store::Row& row) { orphans.push_back(row.key.parts[0]); });
+  store.scan(KeyRange::prefix(Table::orphans),
+             [&](auto&, const store::Row& row) { orphans.push_back(row.key.parts[0]); });
   for (const uint64_t inode : orphans) {
     usage.unlinked_bytes += counter.unmet_bytes(KeyRange::prefix(Table::chunks, inode));
   }
   usage.snapshot_bytes = counter.unmet_bytes(KeyRange::prefix(Table::history, Table::chunks));
-  usage.snapshots = store.snapshots().list().size();
+  usage.snapshots = store.snapshots().size();
 
-  uint64_t segment_bytes = 0;
-  for (const std::string& name : store.directory().list()) {
-    const uint64_t size = store.directory().size_of(name).value_or(0);
-    const uint64_t on_disk = divide_up(size, kPageBytes) * kPageBytes;
-    usage.total_bytes += on_disk;
-    if (store::parse_segment_file_name(name)) segment_bytes += size;
-    if (name == store::kReserveFile) usage.reserve_bytes = on_disk;
-  }
-  const uint64_t live_bytes = store::MetadataReader(store.metadata()).superblock().live_bytes;
-  usage.reclaimable_bytes = less(segment_bytes, live_bytes);
+  const store::DiskUsage disk = store.disk_usage();
+  usage.total_bytes = disk.total_bytes;
+  usage.reserve_bytes = disk.reserve_bytes;
+  usage.reclaimable_bytes = less(disk.segment_bytes, store.totals().live_bytes);
   usage.metadata_bytes =
-      less(usage.total_bytes, segment_bytes + usage.reserve_bytes + dictionary_bytes);
+      less(disk.total_bytes, disk.segment_bytes + disk.reserve_bytes + dictionary_bytes);
   return usage;
 }
 
@@ -153,18 +146,17 @@ Usage measure_usage(Filesystem& filesystem, std::string_view path, size_t max_di
   store::Store& store = filesystem.store();
   const Status top = filesystem.browser().resolve(path);
   const bool is_root = top.id == kRoot;
-  const uint64_t total =
-      is_root ? store::MetadataReader(store.metadata()).superblock().inode_count : 0;
+  const uint64_t total = is_root ? store.totals().inodes : 0;
 
   Usage usage;
-  PageCounter counter(store.metadata(), top.id == kSnapshotsFolder);
+  PageCounter counter(store, top.id == kSnapshotsFolder);
   TreeWalk walk(filesystem.browser(), counter, usage, [&](uint64_t entries) {
     progress({"counting", entries, is_root ? std::max(total, entries) : 0, Progress::Unit::items});
   });
   walk.run(top, std::string(path.substr(0, path.find_last_not_of('/') + 1)));
   usage.directories = walk.largest_directories(max_directories);
 
-  for (const auto& [id, info] : store.dictionaries().list()) {
+  for (const auto& [id, info] : store.dictionaries()) {
     if (!is_root && !counter.dictionaries().contains(id)) continue;
     DictionaryUsage& kind = usage.dictionaries[store::number(info.kind)];
     ++kind.count;

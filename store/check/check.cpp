@@ -1,9 +1,8 @@
 #include "store/check/check.h"
 
-#include "store/check/database_file.h"
 #include "store/check/tree_check.h"
 #include "store/host/layout.h"
-#include "store/store.h"
+#include "store/meta/database_file.h"
 
 namespace dictfs::store {
 
@@ -18,17 +17,17 @@ void check::inspect(Inspection& inspection) {
   name_files(inspection);
 }
 
-CheckReport check_store(Store& store, const ProgressCallback& progress) {
+CheckReport check_open_store(Metadata& metadata, Directory& directory, SegmentReader& segments,
+                             WorkerPool& workers, const ProgressCallback& progress) {
   CheckReport report;
-  Transaction rows(store.metadata());
-  const auto database = store.directory().open(kDatabaseFile, OpenMode::read);
+  Transaction rows(metadata);
+  const auto database = directory.open(kDatabaseFile, OpenMode::read);
   if (const auto fault = find_database_fault(*database, progress)) {
     // Nothing that LMDB says can be believed. OfflineStore can go on from here.
     report.problems.push_back({Problem::Kind::database, *fault});
     return report;
   }
-  check::Inspection inspection{
-      rows, store.directory(), store.segments(), store.workers(), progress, report};
+  check::Inspection inspection{rows, directory, segments, workers, progress, report};
   check::inspect(inspection);
   return report;
 }

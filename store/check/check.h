@@ -1,14 +1,11 @@
 #pragma once
 
-#include "base/progress.h"
-#include "store/check/report.h"
+#include "store/check/inspection.h"
 
 namespace dictfs::store {
 
-class Store;
-
-// Decodes every page and cross-checks all metadata. Changes nothing. The store is read-only, or
-// idle after a checkpoint; other users wait, and `progress` must not use it.
-CheckReport check_store(Store& store, const ProgressCallback& progress = ignore_progress);
+// Checks the parts of a store that is open, and changes nothing.
+CheckReport check_open_store(Metadata& metadata, Directory& directory, SegmentReader& segments,
+                             WorkerPool& workers, const ProgressCallback& progress);
 
 }  // namespace dictfs::store

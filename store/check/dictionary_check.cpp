@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "store/checksum.h"
+#include "store/common/checksum.h"
 
 namespace dictfs::store::check {
 namespace {

@@ -2,8 +2,8 @@
 
 #include <map>
 
-#include "store/check/lmdb_file.h"
 #include "store/meta/key.h"
+#include "store/meta/lmdb_file.h"
 
 namespace dictfs::store::check {
 

@@ -7,11 +7,12 @@
 #include <cstdlib>
 #include <filesystem>
 
-#include "store/check/database_file.h"
 #include "store/check/inspection.h"
+#include "store/check/salvage.h"
 #include "store/commit/recovery.h"
+#include "store/common/options.h"
 #include "store/host/layout.h"
-#include "store/options.h"
+#include "store/meta/database_file.h"
 
 namespace dictfs::store {
 namespace {

@@ -28,6 +28,12 @@ class OfflineStore {
   // the damaged database was kept, if rows were lost.
   std::optional<std::string> write_back();
 
+  // Returns look(MetadataReader&).
+  template <typename Look>
+  auto view(const Look& look) {
+    MetadataReader reader(*metadata_);
+    return look(reader);
+  }
   Metadata& metadata() { return *metadata_; }
   SegmentReader& segments() { return *segments_; }
 

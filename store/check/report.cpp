@@ -10,11 +10,6 @@
 
 namespace dictfs::store {
 
-bool is_damage(const Error& error) {
-  // Hosts report their own bad sectors and checksum failures with any of these.
-  return error.code() == EIO || error.code() == EBADMSG || error.code() == EUCLEAN;
-}
-
 void append_range(std::vector<ByteRange>& ranges, ByteRange range) {
   if (range.length == 0) return;
   if (!ranges.empty() && ranges.back().offset + ranges.back().length == range.offset) {

@@ -6,12 +6,9 @@
 #include <vector>
 
 #include "base/error.h"
-#include "store/ids.h"
+#include "store/common/ids.h"
 
 namespace dictfs::store {
-
-// Whether stored bytes are at fault, and not the caller's rights or the host's resources.
-bool is_damage(const Error& error);
 
 struct ByteRange {
   uint64_t offset = 0;

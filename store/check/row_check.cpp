@@ -1,8 +1,8 @@
 #include <algorithm>
 
 #include "store/check/inspection.h"
+#include "store/common/options.h"
 #include "store/data/dedup_index.h"
-#include "store/options.h"
 #include "store/tree/rows.h"
 
 namespace dictfs::store::check {

@@ -2,12 +2,13 @@
 // checksums as well as current ones. There are two witnesses to which leaves are current: the
 // branches that lead to them, and the free list that leaves them out. Damage seldom silences both,
 // and the digest shows when a choice of leaves is right.
+#include "store/check/salvage.h"
+
 #include <algorithm>
 
 #include "base/error.h"
-#include "store/check/database_file.h"
-#include "store/check/database_walk.h"
 #include "store/check/leaf_harvest.h"
+#include "store/meta/database_walk.h"
 
 namespace dictfs::store::check {
 namespace {

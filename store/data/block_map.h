@@ -2,6 +2,7 @@
 
 #include <vector>
 
+#include "store/common/operations.h"
 #include "store/data/read_ahead.h"
 #include "store/data/write_buffer.h"
 #include "store/tree/tree_view.h"
@@ -19,7 +20,6 @@ class BlockMap {
   // The stored pages, whether or not buffered ones hide them.
   std::vector<PageRef> pages(TreeView& tree, FileId file, const Inode& inode, PageRange range);
 
-  enum class Content { data, hole };
   // The first byte of that kind from `offset` on; `limit` if none comes before it. Past the end of
   // the file all is hole.
   uint64_t find(FileId file, Content wanted, uint64_t offset, uint64_t limit);

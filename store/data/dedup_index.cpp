@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "store/checksum.h"
+#include "store/common/checksum.h"
 #include "store/data/page_loader.h"
 
 namespace dictfs::store {

@@ -6,7 +6,7 @@
 #include <cerrno>
 
 #include "base/log.h"
-#include "store/checksum.h"
+#include "store/common/checksum.h"
 
 namespace dictfs::store {
 namespace {

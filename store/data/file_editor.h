@@ -8,9 +8,6 @@
 
 namespace dictfs::store {
 
-// Whether a change sets the file's mtime and ctime. A kernel that caches writes keeps those itself.
-enum class Times { keep, update };
-
 // Changes the content of live regular files, and keeps the bytes past a file's end zero.
 // Thread-safe; call it without the metadata lock. Long work is done in steps, each of which leaves
 // every page old or new.
@@ -26,7 +23,6 @@ class FileEditor {
         committer_(committer) {}
 
   void write(InodeId id, uint64_t offset, ByteView data, Times times);
-  enum class Resize { exact, grow_only };
   void resize(InodeId id, uint64_t size, Resize how, Times times);
   // Frees the range's whole pages and zeroes its ends. The size stays.
   void zero(InodeId id, uint64_t offset, uint64_t length, Times times);

@@ -37,7 +37,7 @@ class Pieces {
   std::vector<std::shared_ptr<DecodedBlock>> blocks_;
 };
 
-FileReader::Sink copy_to(MutableBytes out, size_t& copied) {
+ReadSink copy_to(MutableBytes out, size_t& copied) {
   return [out, &copied](std::span<const ByteView> views) {
     for (const ByteView view : views) {
       std::ranges::copy(view, &out[copied]);
@@ -57,7 +57,7 @@ FileReader::FileReader(Metadata& metadata, WriteBuffer& buffer, BlockMap& map, P
       streams_(std::min(kMaxAheadBytes, cache_bytes / 2) / kPageBytes),
       blocks_(loader, thread_count, cache_bytes) {}
 
-void FileReader::read(FileId file, uint64_t offset, size_t length, const Sink& sink) {
+void FileReader::read(FileId file, uint64_t offset, size_t length, const ReadSink& sink) {
   Plan plan = make_plan(file, offset, length);
   if (plan.length > 0) read_ahead(file, plan);
   carry_out(file, std::move(plan), offset, sink);
@@ -142,7 +142,7 @@ void FileReader::start_blocks(FileId file, PageIndex first, std::span<const Page
   }
 }
 
-void FileReader::carry_out(FileId file, Plan plan, uint64_t offset, const Sink& sink) {
+void FileReader::carry_out(FileId file, Plan plan, uint64_t offset, const ReadSink& sink) {
   thread_local Bytes scratch;
   if (scratch.size() < plan.stored.size() * kPageBytes)
     scratch.resize(plan.stored.size() * kPageBytes);

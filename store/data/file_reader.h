@@ -13,10 +13,8 @@ class FileReader {
   FileReader(Metadata& metadata, WriteBuffer& buffer, BlockMap& map, PageLoader& loader,
              size_t thread_count, size_t cache_bytes);
 
-  // Receives the bytes in order, without a copy. They last for the call.
-  using Sink = std::function<void(std::span<const ByteView>)>;
   // Reads less only at the end of the file. Calls `sink` once, unless it throws.
-  void read(FileId file, uint64_t offset, size_t length, const Sink& sink);
+  void read(FileId file, uint64_t offset, size_t length, const ReadSink& sink);
   // Returns the number of bytes read.
   size_t read(FileId file, uint64_t offset, MutableBytes out);
   // Pads with zeros past the end, and does not read ahead.
@@ -38,7 +36,7 @@ class FileReader {
                                    PageRange range);
   void read_ahead(FileId file, Plan& plan);
   void start_blocks(FileId file, PageIndex first, std::span<const PageLocation> pages);
-  void carry_out(FileId file, Plan plan, uint64_t offset, const Sink& sink);
+  void carry_out(FileId file, Plan plan, uint64_t offset, const ReadSink& sink);
 
   Metadata& metadata_;
   WriteBuffer& buffer_;

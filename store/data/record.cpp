@@ -4,7 +4,7 @@
 #include <cstring>
 
 #include "base/serial.h"
-#include "store/checksum.h"
+#include "store/common/checksum.h"
 
 namespace dictfs::store {
 namespace {

@@ -3,7 +3,7 @@
 
 #include "base/bytes.h"
 #include "codecs/method.h"
-#include "store/ids.h"
+#include "store/common/ids.h"
 
 namespace dictfs::store {
 

@@ -4,11 +4,11 @@
 #include <functional>
 #include <mutex>
 
+#include "store/common/options.h"
 #include "store/data/page_loader.h"
 #include "store/data/run_batch.h"
 #include "store/data/write_buffer.h"
 #include "store/host/workers.h"
-#include "store/options.h"
 
 namespace dictfs::store {
 

@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "base/bytes.h"
-#include "store/ids.h"
+#include "store/common/ids.h"
 
 namespace dictfs::store {
 

@@ -9,7 +9,7 @@
 
 #include "base/error.h"
 #include "base/text.h"
-#include "store/checksum.h"
+#include "store/common/checksum.h"
 
 namespace dictfs::store {
 namespace {

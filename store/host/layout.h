@@ -6,8 +6,8 @@
 
 #include "base/descriptor.h"
 #include "base/error.h"
+#include "store/common/ids.h"
 #include "store/host/directory.h"
-#include "store/ids.h"
 
 namespace dictfs::store {
 

@@ -2,7 +2,7 @@
 
 #include "base/log.h"
 #include "base/serial.h"
-#include "store/checksum.h"
+#include "store/common/checksum.h"
 #include "store/host/layout.h"
 
 namespace dictfs::store {

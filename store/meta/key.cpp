@@ -3,7 +3,7 @@
 #include <bit>
 
 #include "base/serial.h"
-#include "store/checksum.h"
+#include "store/common/checksum.h"
 
 namespace dictfs::store {
 namespace {

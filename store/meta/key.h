@@ -8,7 +8,7 @@
 #include <string>
 
 #include "base/bytes.h"
-#include "store/ids.h"
+#include "store/common/ids.h"
 
 namespace dictfs::store {
 

@@ -2,7 +2,7 @@
 
 #include <fmt/core.h>
 
-#include "store/checksum.h"
+#include "store/common/checksum.h"
 
 namespace dictfs::store {
 namespace {

@@ -6,7 +6,7 @@
 #include <cerrno>
 
 #include "codecs/user_training.h"
-#include "store/checksum.h"
+#include "store/common/checksum.h"
 #include "store/upkeep/chunk_walk.h"
 
 namespace dictfs::store {
@@ -46,17 +46,20 @@ void require_new(const Stored& stored, uint64_t hash, const std::string& name) {
   }
 }
 
+}  // namespace
+
 // While the edit lasts no window is being written, so none can bring a dictionary back.
-Removal remove_chosen(Store& store, bool forget_samples,
-                      const std::function<bool(DictionaryId, const DictionaryInfo&)>& is_chosen) {
-  const auto no_recompression = store.recompressor().try_exclude();
+Removal DictionaryAdmin::remove_chosen(
+    bool forget_samples,
+    const std::function<bool(DictionaryId, const DictionaryInfo&)>& is_chosen) {
+  const auto no_recompression = recompressor_.try_exclude();
   if (!no_recompression) {
     throw Error::refused(EBUSY, "the store is being recompressed; try again when that has ended");
   }
-  codecs::Compressor& compressor = store.dictionaries().compressor();
+  codecs::Compressor& compressor = dictionaries_.compressor();
   Removal removal;
   {
-    Edit edit = store.committer().edit_settled();
+    Edit edit = committer_.edit_settled();
     std::vector<DictionaryId> taken;
     // A catenation has a higher number than its parts.
     for (const auto& [id, info] : stored_in(edit.transaction())) {
@@ -83,32 +86,30 @@ Removal remove_chosen(Store& store, bool forget_samples,
       }
     }
   }
-  store.committer().checkpoint();
+  committer_.checkpoint();
   return removal;
 }
 
 // Nothing if the page has gone, moved or been damaged: any other will do as well.
-std::optional<Bytes> try_to_load(Store& store, PageRef page) {
+std::optional<Bytes> DictionaryAdmin::try_to_load(PageRef page) {
   try {
     std::optional<PageLocation> location;
     {
-      MetadataReader reader(store.metadata());
+      MetadataReader reader(metadata_);
       location = PageLocator(reader).find(page);
     }
     if (!location) return std::nullopt;
     Page content;
-    store.loader().load({&*location, 1}, content);
+    loader_.load({&*location, 1}, content);
     return copy_of(without_trailing_zeros(content));
   } catch (const Error&) {
     return std::nullopt;
   }
 }
 
-}  // namespace
-
-DictionaryId find_dictionary(Store& store, std::string_view number_or_name) {
+DictionaryId DictionaryAdmin::find(std::string_view number_or_name) {
   std::optional<DictionaryId> found;
-  for (const auto& [id, info] : store.dictionaries().list()) {
+  for (const auto& [id, info] : dictionaries_.list()) {
     const bool has_name = !info.name.empty() && info.name == number_or_name;
     // A name passes from a retired dictionary to a newer one.
     if (has_name || std::to_string(number(id)) == number_or_name) found = id;
@@ -119,17 +120,16 @@ DictionaryId find_dictionary(Store& store, std::string_view number_or_name) {
       fmt::format("there is no dictionary \"{}\"; see \"dictfs dict list\"", number_or_name));
 }
 
-DictionaryId add_dictionary(Store& store, Bytes content, codecs::DataType type,
-                            const std::string& name) {
+DictionaryId DictionaryAdmin::add(Bytes content, codecs::DataType type, const std::string& name) {
   require_valid_name(name);
   const uint64_t hash = hash_bytes(content, 0);
   const auto dictionary =
       codecs::Dictionary::make(codecs::DictionaryKind::fixed, type, std::move(content));
-  codecs::Compressor& compressor = store.dictionaries().compressor();
-  const DictionaryId id = store.dictionaries().number_for_storing(*dictionary);
-  const auto claim = store.committer().claim(DictionaryInfo::kCopies * dictionary->pack().size());
+  codecs::Compressor& compressor = dictionaries_.compressor();
+  const DictionaryId id = dictionaries_.number_for_storing(*dictionary);
+  const auto claim = committer_.claim(DictionaryInfo::kCopies * dictionary->pack().size());
   {
-    Edit edit = store.committer().edit();
+    Edit edit = committer_.edit();
     require_new(stored_in(edit.transaction()), hash, name);
     DictionaryInfo& info = edit.ledger().use_dictionary(*dictionary);
     info.pinned = true;
@@ -138,28 +138,28 @@ DictionaryId add_dictionary(Store& store, Bytes content, codecs::DataType type,
     // Under the lock, or a removal could come between and leave it a candidate.
     compressor.add_candidate(dictionary);
   }
-  store.committer().checkpoint();
+  committer_.checkpoint();
   return id;
 }
 
-Removal remove_dictionaries(Store& store, std::span<const DictionaryId> ids) {
-  return remove_chosen(store, false, [&](DictionaryId id, const DictionaryInfo&) {
+Removal DictionaryAdmin::remove(std::span<const DictionaryId> ids) {
+  return remove_chosen(false, [&](DictionaryId id, const DictionaryInfo&) {
     return std::ranges::count(ids, id) > 0;
   });
 }
 
-Removal remove_all_dictionaries(Store& store) {
-  return remove_chosen(store, true, [](DictionaryId, const DictionaryInfo& info) {
+Removal DictionaryAdmin::remove_all() {
+  return remove_chosen(true, [](DictionaryId, const DictionaryInfo& info) {
     return info.kind != codecs::DictionaryKind::fixed || info.pinned || info.retired;
   });
 }
 
-std::vector<Bytes> sample_stored_pages(Store& store, const ProgressCallback& progress) {
-  store.committer().checkpoint();
+std::vector<Bytes> DictionaryAdmin::sample_pages(const ProgressCallback& progress) {
+  committer_.checkpoint();
   Progress state{.phase = "counting pages"};
   const auto for_each_page = [&](const auto& take) {
     state.done = 0;
-    for_each_chunk(store.metadata(), store.options().mode, [&](const ChunkVisit& visit) {
+    for_each_chunk(metadata_, options_.mode, [&](const ChunkVisit& visit) {
       progress(state);
       if (!visit.policy.learn) return;
       for (const PageRef page : visit.chunk.pages()) {
@@ -176,7 +176,7 @@ std::vector<Bytes> sample_stored_pages(Store& store, const ProgressCallback& pro
   for_each_page([&](PageRef page) {
     if (state.done >= state.total || state.done / kPageBytes < picker.next()) return;
     picker.advance();
-    if (auto sample = try_to_load(store, page)) samples.push_back(std::move(*sample));
+    if (auto sample = try_to_load(page)) samples.push_back(std::move(*sample));
   });
   return samples;
 }

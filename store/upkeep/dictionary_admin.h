@@ -1,33 +1,42 @@
-// What a user can do to a store's dictionaries. All of it is safe beside readers and writers, and
-// each change is durable when it returns.
 #pragma once
 
 #include <span>
 #include <string>
 #include <string_view>
 
-#include "store/store.h"
+#include "store/upkeep/recompressor.h"
 
 namespace dictfs::store {
 
-// By its number or its name. Throws a refusal (ENOENT) if there is none.
-DictionaryId find_dictionary(Store& store, std::string_view number_or_name);
+// What a user can do to a store's dictionaries; store.h describes each operation. Thread-safe.
+class DictionaryAdmin {
+ public:
+  DictionaryAdmin(Metadata& metadata, Committer& committer, DictionaryDirectory& dictionaries,
+                  PageLoader& loader, Recompressor& recompressor, const StoreOptions& options)
+      : metadata_(metadata),
+        committer_(committer),
+        dictionaries_(dictionaries),
+        loader_(loader),
+        recompressor_(recompressor),
+        options_(options) {}
 
-// Adds a static dictionary that stays until it is removed. `name` may be empty.
-DictionaryId add_dictionary(Store& store, Bytes content, codecs::DataType type,
-                            const std::string& name);
+  DictionaryId find(std::string_view number_or_name);
+  DictionaryId add(Bytes content, codecs::DataType type, const std::string& name);
+  Removal remove(std::span<const DictionaryId> ids);
+  Removal remove_all();
+  std::vector<Bytes> sample_pages(const ProgressCallback& progress);
 
-struct Removal {
-  std::vector<DictionaryId> erased;
-  std::vector<DictionaryId> retired;  // No new page uses them, and they go with their last page.
+ private:
+  Removal remove_chosen(bool forget_samples,
+                        const std::function<bool(DictionaryId, const DictionaryInfo&)>& is_chosen);
+  std::optional<Bytes> try_to_load(PageRef page);
+
+  Metadata& metadata_;
+  Committer& committer_;
+  DictionaryDirectory& dictionaries_;
+  PageLoader& loader_;
+  Recompressor& recompressor_;
+  const StoreOptions& options_;
 };
-// Also takes the catenations that they are part of.
-Removal remove_dictionaries(Store& store, std::span<const DictionaryId> ids);
-// Takes all that can hold users' data, which is all but the built-in ones, and the samples that
-// were kept for learning.
-Removal remove_all_dictionaries(Store& store);
-
-// Pages from all over the store, for training, but none from files that are kept out of learning.
-std::vector<Bytes> sample_stored_pages(Store& store, const ProgressCallback& progress);
 
 }  // namespace dictfs::store

@@ -6,14 +6,9 @@
 
 #include "base/progress.h"
 #include "store/commit/committer.h"
+#include "store/common/operations.h"
 
 namespace dictfs::store {
-
-struct RecompressResult {
-  uint64_t pages_tried = 0;
-  uint64_t pages_rewritten = 0;
-  uint64_t pages_unreadable = 0;  // Logged, and left as they are.
-};
 
 // Encodes stored pages anew, file by file, with dictionaries trained on them, and keeps the smaller
 // record of each. A page keeps its name, so all that share it gain and no file's times change. The

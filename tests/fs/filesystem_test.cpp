@@ -78,7 +78,7 @@ TEST_F(Posix, HeldFileOutlivesItsNameButNotTheNextOpen) {
   store.fs().holds().open(file, true);
   store.unlink("file");
   EXPECT_EQ(store.fs().browser().status(file).inode.size, 7U);
-  store.store().committer().sync();
+  store.store().sync();
   store.kill();
   store.reopen();
   EXPECT_EQ(store.superblock().inode_count, 1U);
@@ -104,7 +104,7 @@ TEST_F(Posix, ListingGoesOnAfterItsEntriesAreRemoved) {
 
 TEST_F(Posix, SnapshotsRefuseEveryChange) {
   store.write("file", as_bytes("content"));
-  store.store().snapshots().create("s");
+  store.store().create_snapshot("s");
   const store::FileId file = store.status(".snapshots/s/file").id;
   EXPECT_EQ(errno_of([&] { store.fs().holds().open(file, true); }), EROFS);
   EXPECT_EQ(errno_of([&] { store.fs().attributes().change(file, {.size = 0}); }), EROFS);

@@ -2,12 +2,12 @@
 // a checksum, so each input is also tried with the right one.
 #include <algorithm>
 
-#include "store/check/database_file.h"
 #include "store/check/inspection.h"
-#include "store/checksum.h"
 #include "store/commit/journal.h"
+#include "store/common/checksum.h"
 #include "store/data/record.h"
 #include "store/host/layout.h"
+#include "store/meta/database_file.h"
 #include "store/tree/rows.h"
 #include "tests/support/sample_data.h"
 #include "tests/support/test_store.h"
@@ -79,11 +79,11 @@ Bytes make_database() {
   test::TestStore store;
   for (uint64_t i = 0; i < 120; ++i) {
     store.write("file" + std::to_string(i), samples::text(100, i));
-    if (i % 40 == 0) store.store().snapshots().create(std::to_string(i));
+    if (i % 40 == 0) store.store().create_snapshot(std::to_string(i));
   }
   store.fs().attributes().set(fs::kRoot, "user.long", samples::text(5000, 1), 0, {});
-  store.store().committer().checkpoint();
-  const auto file = store.store().directory().open(kDatabaseFile, OpenMode::read);
+  store.store().flush();
+  const auto file = store.store().engine().directory->open(kDatabaseFile, OpenMode::read);
   Bytes bytes(file->size_bytes());
   file->read(0, bytes);
   return bytes;

@@ -5,7 +5,6 @@
 #include <cstdlib>
 
 #include "base/log.h"
-#include "store/check/check.h"
 #include "store/host/layout.h"
 #include "tests/store/simulated_disk.h"
 #include "tests/store/workload.h"
@@ -41,7 +40,7 @@ struct Rig {
       const uint64_t state = fingerprint(picture_of(survivor));
       if (std::ranges::count(allowed, state) == 0)
         return "it holds a state that was never reached or is too old";
-      if (std::string problems = to_string(check_store(survivor.store())); !problems.empty())
+      if (std::string problems = to_string(survivor.store().check()); !problems.empty())
         return problems;
       survivor.open(small_options());
       survivor.write("after", as_bytes("recovery"));
@@ -141,7 +140,7 @@ TEST_P(FailedSync, IsNeverRetriedIntoASuccess) {
   Rig rig(0);
   const bool through_journal = GetParam() == std::string_view(store::kJournalFile);
   const auto commit = [&] {
-    store::Committer& committer = rig.store.store().committer();
+    store::Committer& committer = rig.store.store().engine().committer;
     through_journal ? committer.sync() : committer.checkpoint();
   };
   rig.store.write("file", as_bytes("content"));
@@ -154,7 +153,7 @@ TEST_P(FailedSync, IsNeverRetriedIntoASuccess) {
 
   EXPECT_EQ(errno_of(commit), EIO);
   EXPECT_EQ(errno_of([&] { rig.store.create("other"); }), EROFS);
-  EXPECT_EQ(rig.store.store().health().failure(), "cannot sync: Input/output error");
+  EXPECT_EQ(rig.store.store().failure(), "cannot sync: Input/output error");
   EXPECT_EQ(as_text(rig.store.read("file")), "content");
   EXPECT_EQ(errno_of([&] { rig.store.close(); }), EIO);
 }
@@ -165,13 +164,13 @@ INSTANTIATE_TEST_SUITE_P(Of, FailedSync,
 TEST(Crash, DeletionFreesSpaceWhenOnlyTheJournalFitsOnTheDisk) {
   Rig rig(0);
   rig.store.write("large", samples::random(kMiB, 1));
-  rig.store.store().committer().checkpoint();
+  rig.store.store().flush();
   rig.disk.on_call = [](std::string_view call, const std::string& name) {
     if (call == "commit" || call == "allocate") throw Error::io(ENOSPC, "cannot write " + name);
   };
   rig.store.unlink("large");
   rig.store.store().compact(ignore_progress);
-  for (const std::string& name : rig.store.store().directory().list()) {
+  for (const std::string& name : rig.store.store().engine().directory->list()) {
     EXPECT_EQ(store::parse_segment_file_name(name), std::nullopt) << name;
   }
   rig.disk.on_call = nullptr;
@@ -183,8 +182,8 @@ TEST(Crash, DeletionFreesSpaceWhenOnlyTheJournalFitsOnTheDisk) {
 TEST(Crash, GarbageIsDiscardedInPlaceWhenNothingCanBeCopied) {
   Rig rig(0);
   const store::InodeId id = rig.store.write("file", samples::random(30 * kPageBytes, 1));
-  rig.store.store().committer().checkpoint();
-  rig.store.store().editor().zero(id, kPageBytes, 28 * kPageBytes, store::Times::update);
+  rig.store.store().flush();
+  rig.store.store().zero(id, kPageBytes, 28 * kPageBytes, store::Times::update);
   const Bytes content = rig.store.read("file");
   size_t discards = 0;
   rig.disk.on_call = [&](std::string_view call, const std::string& name) {

@@ -7,7 +7,6 @@
 #include <filesystem>
 #include <set>
 
-#include "store/check/check.h"
 #include "tests/store/workload.h"
 #include "tests/support/sample_data.h"
 
@@ -90,9 +89,9 @@ TEST(Fixture, DISABLED_Write) {
     write(fmt::format("kinds/{}", kind), fmt::format("dictionaries={}", kind));
   for (const char* path : {"original", "duplicate", "sparse", "deleted"}) write(path, "dedup");
   const store::FileId original = store.status("original").id;
-  store.store().editor().copy(original, 0, store.create("clone"), 0, kMiB, store::Times::update);
+  store.store().copy(original, 0, store.create("clone"), 0, kMiB, store::Times::update);
   store.create("pipe", S_IFIFO | 0600);
-  store.store().snapshots().create("first");
+  store.store().create_snapshot("first");
 
   store.fs().holds().retain(store.status("deleted").id);
   store.unlink("deleted");
@@ -106,13 +105,13 @@ TEST(Fixture, DISABLED_Write) {
                             {});
   store.store().compact(ignore_progress);
   store.write("journaled", picture.at("journaled"));
-  store.store().committer().sync();
+  store.store().sync();
   store.kill();
   std::filesystem::copy(store.path(), fixture_path());
 }
 
 void expect_whole(TestStore& store) {
-  EXPECT_EQ(to_string(check_store(store.store())), "");
+  EXPECT_EQ(to_string(store.store().check()), "");
   Picture picture = picture_of(store);
   EXPECT_EQ(picture.erase("link"), 1U);
   EXPECT_TRUE(picture == expected_picture());
@@ -137,10 +136,10 @@ TEST(Fixture, Format1ReadsWholeAndCanBeWorkedOn) {
 
 TEST(Fixture, Format1HoldsEveryMethodKindAndTable) {
   TestStore store({.access = store::OpenOptions::Access::read_only}, fixture_path());
-  const auto dictionaries = store.store().dictionaries().list();
+  const auto dictionaries = store.store().dictionaries();
   std::set<std::string_view> methods;
   std::set<std::string_view> kinds;
-  scan_in_steps(store.store().metadata(), store::KeyRange::prefix(Table::runs),
+  scan_in_steps(*store.store().engine().metadata, store::KeyRange::prefix(Table::runs),
                 [&](auto&, const store::Row& row) {
                   for (const auto& slot : store::Run::decode(row.value).slots) {
                     if (slot.references > 0) methods.insert(codecs::find_method(slot.method)->name);

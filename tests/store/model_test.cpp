@@ -3,7 +3,6 @@
 #include <atomic>
 #include <thread>
 
-#include "store/check/check.h"
 #include "tests/store/workload.h"
 #include "tests/support/sample_data.h"
 
@@ -15,10 +14,9 @@ using store::Table;
 void expect_all_space_returns(TestStore& store) {
   store.close();
   store.open({.access = store::OpenOptions::Access::read_only});
-  EXPECT_EQ(to_string(check_store(store.store())), "");
+  EXPECT_EQ(to_string(store.store().check()), "");
   store.reopen();
-  for (const auto& [id, info] : store.store().snapshots().list())
-    store.store().snapshots().remove(info.name);
+  for (const auto& [id, info] : store.store().snapshots()) store.store().delete_snapshot(info.name);
   for (const auto& [path, content] : picture_of(store)) store.unlink(path);
   store.store().compact(ignore_progress);
   for (const Table table : {Table::entries, Table::chunks, Table::orphans, Table::history,
@@ -66,7 +64,7 @@ TEST(Concurrency, ReadersAndWritersSeeTheirOwnDataWhileRecordsMove) {
       const size_t offset = random() % (kMiB / 2);
       std::ranges::copy(data, &expected[offset]);
       store.write(name, data, offset);
-      if (random() % 4 == 0) store.store().committer().sync();
+      if (random() % 4 == 0) store.store().sync();
       EXPECT_TRUE(store.read(name) == expected) << name << ", round " << round;
     }
     --working;
@@ -75,9 +73,9 @@ TEST(Concurrency, ReadersAndWritersSeeTheirOwnDataWhileRecordsMove) {
     std::vector<std::jthread> threads;
     for (uint64_t seed = 0; seed < 4; ++seed) threads.emplace_back(work, seed);
     while (working > 0) {
-      store.store().snapshots().create("passing");
-      store.store().recompressor().run({}, ignore_progress, [](store::InodeId) {});
-      store.store().snapshots().remove("passing");
+      store.store().create_snapshot("passing");
+      store.store().recompress({}, ignore_progress, [](store::InodeId) {});
+      store.store().delete_snapshot("passing");
       store.store().compact(ignore_progress);
     }
   }

@@ -9,7 +9,8 @@
 #include <string>
 #include <vector>
 
-#include "store/store.h"
+#include "store/common/operations.h"
+#include "store/host/directory.h"
 
 namespace dictfs::test {
 

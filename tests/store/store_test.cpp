@@ -29,17 +29,16 @@ void flip_bit(const std::string& path, uint64_t offset) {
 }
 
 void clone(TestStore& store, std::string_view from, std::string_view to) {
-  store.store().editor().copy(store.status(from).id, 0, store.create(to), 0, UINT64_MAX,
-                              Times::update);
+  store.store().copy(store.status(from).id, 0, store.create(to), 0, UINT64_MAX, Times::update);
 }
 
 uint64_t settled_live_bytes(TestStore& store) {
-  store.store().committer().checkpoint();
+  store.store().flush();
   return store.superblock().live_bytes;
 }
 
 RecompressResult recompress(TestStore& store, codecs::Mode mode) {
-  return store.store().recompressor().run(mode, ignore_progress, [](InodeId) {});
+  return store.store().recompress(mode, ignore_progress, [](InodeId) {});
 }
 
 TEST(Opening, SecondWriterIsRefused) {
@@ -97,7 +96,7 @@ TEST(Transactions, OneThatIsNotCommittedLeavesNoTrace) {
   const InodeId id = store.write("file", samples::text(3 * kPageBytes, 1));
   const uint64_t live_bytes = settled_live_bytes(store);
   {
-    Edit edit = store.store().committer().edit();
+    Edit edit = store.store().engine().committer.edit();
     edit.allocate_inode();
     edit.set_row(Chunk::key(id, ChunkIndex{0}), std::nullopt);
     edit.erase_entry(InodeId::root, "file");
@@ -141,7 +140,8 @@ TEST(Pages, TheBufferStaysWithinItsBound) {
   const Bytes data = samples::text(64 * kKiB, 1);
   for (uint64_t offset = 0; offset < 4 * kMiB; offset += data.size()) {
     store.write("file", data, offset);
-    ASSERT_LE(store.store().buffer().page_count() * kPageBytes, 2 * small_options().window_bytes);
+    ASSERT_LE(store.store().engine().buffer.page_count() * kPageBytes,
+              2 * small_options().window_bytes);
   }
 }
 
@@ -153,8 +153,7 @@ TEST(Pages, DamageIsAnErrorForThatPageAlone) {
   flip_bit(store.path() + "/" + segment_file_name(SegmentId{1}), 20 * (kPageBytes + 7) + 100);
   Bytes page(kPageBytes);
   for (size_t index = 0; index < 40; ++index) {
-    const int error =
-        errno_of([&] { store.store().reader().read(file, index * kPageBytes, page); });
+    const int error = errno_of([&] { store.store().read(file, index * kPageBytes, page); });
     EXPECT_EQ(error, index == 20 ? EIO : 0);
     EXPECT_TRUE(error != 0 || std::equal(page.begin(), page.end(), &data[index * kPageBytes]));
   }
@@ -164,7 +163,7 @@ TEST(Pages, LostPartOfTheBlockMapIsNotMistakenForAHole) {
   TestStore store;
   const InodeId id = store.write("file", samples::text(2 * kChunkBytes, 1));
   {
-    Edit edit = store.store().committer().edit_settled();
+    Edit edit = store.store().engine().committer.edit_settled();
     edit.transaction().erase(Chunk::key(id, ChunkIndex{1}));
     edit.commit();
   }
@@ -176,8 +175,7 @@ TEST(Pages, FileOfTheLargestSizeWorksAndOneByteMoreIsRefused) {
   const InodeId id = store.write("file", as_bytes("end"), kMaxFileBytes - 3);
   EXPECT_EQ(errno_of([&] { store.write("file", as_bytes("x"), kMaxFileBytes); }), EFBIG);
   store.reopen();
-  EXPECT_EQ(store.store().block_map().find({id}, BlockMap::Content::data, 0, UINT64_MAX),
-            kMaxFileBytes - kPageBytes);
+  EXPECT_EQ(store.store().find({id}, Content::data, 0, UINT64_MAX), kMaxFileBytes - kPageBytes);
   store.unlink("file");
   EXPECT_EQ(settled_live_bytes(store), 0U);
 }
@@ -197,7 +195,7 @@ TEST(Journal, DamageBeforeItsEndIsReportedAndATornEndIsNot) {
   TestStore store;
   for (const char* name : {"a", "b"}) {
     store.write(name, as_bytes(name));
-    store.store().committer().sync();
+    store.store().sync();
   }
   const Superblock superblock = store.superblock();
   store.kill();
@@ -220,7 +218,7 @@ TEST(Sharing, CloneSnapshotAndDuplicateStoreNoMoreData) {
   store.write("file", data);
   const uint64_t alone = settled_live_bytes(store);
   clone(store, "file", "clone");
-  store.store().snapshots().create("before");
+  store.store().create_snapshot("before");
   store.write("duplicate", data);
   EXPECT_EQ(settled_live_bytes(store), alone);
 
@@ -238,10 +236,10 @@ TEST(Sharing, PageSharedAMillionTimesIsFreedWithItsLastHolder) {
   const Bytes page = samples::random(kPageBytes, 1);
   const InodeId id = store.write("file", page);
   for (uint64_t size = kPageBytes; size < kPageBytes << 20; size *= 2) {
-    store.store().editor().copy({id}, 0, id, size, size, Times::update);
+    store.store().copy({id}, 0, id, size, size, Times::update);
   }
   store.reopen();
-  EXPECT_EQ(MetadataReader(store.store().metadata())
+  EXPECT_EQ(MetadataReader(*store.store().engine().metadata)
                 .require<store::Run>(store::Run::key(RunId{1}))
                 .slots[0]
                 .references,
@@ -255,7 +253,7 @@ TEST(Sharing, PageSharedAMillionTimesIsFreedWithItsLastHolder) {
 TEST(Snapshots, MakingOneAddsOneRowHoweverManyFiles) {
   TestStore store;
   for (int i = 0; i < 100; ++i) store.write(std::to_string(i), as_bytes("content"));
-  store.store().snapshots().create("all");
+  store.store().create_snapshot("all");
   store.write("younger", as_bytes("content"));
   store.unlink("younger");
   EXPECT_EQ(store.row_count(Table::history), 1U) << "the root's times";
@@ -263,7 +261,7 @@ TEST(Snapshots, MakingOneAddsOneRowHoweverManyFiles) {
 
 TEST(Snapshots, BadNamesAreRefused) {
   TestStore store;
-  Snapshots& snapshots = store.store().snapshots();
+  Snapshots& snapshots = store.store().engine().snapshots;
   snapshots.create("taken");
   EXPECT_EQ(errno_of([&] { snapshots.create("taken"); }), EEXIST);
   for (const char* name : {"", "a/b", ".", ".."})
@@ -274,10 +272,10 @@ TEST(Snapshots, BadNamesAreRefused) {
 TEST(Snapshots, RestoreThatWasCutOffIsFinishedByTheNextOpen) {
   TestStore store;
   store.write("file", as_bytes("old"));
-  const SnapshotId id = store.store().snapshots().create("old");
+  const SnapshotId id = store.store().create_snapshot("old");
   store.write("file", as_bytes("new"));
   {
-    Edit edit = store.store().committer().edit_settled();
+    Edit edit = store.store().engine().committer.edit_settled();
     edit.transaction().change_superblock().restoring = id;
     edit.commit();
   }
@@ -292,20 +290,20 @@ TEST(Snapshots, ErasingWhileANewerOneIsBeingRemovedLeavesAnOlderOneAsItWas) {
   TestStore store;
   const InodeId id = store.create("file");
   store.fs().attributes().change({id}, {.size = 4});
-  const SnapshotId older = store.store().snapshots().create("older");
+  const SnapshotId older = store.store().create_snapshot("older");
   store.write("file", as_bytes("late"));
-  const SnapshotId newer = store.store().snapshots().create("newer");
+  const SnapshotId newer = store.store().create_snapshot("newer");
   store.write("file", as_bytes("last"));
   {
     // A removal, up to its sweep.
-    Edit edit = store.store().committer().edit_settled();
+    Edit edit = store.store().engine().committer.edit_settled();
     edit.transaction().erase(SnapshotInfo::key(newer));
     edit.transaction().change_superblock().latest_snapshot = older;
     edit.transaction().change_superblock().sweep_pending = true;
     edit.commit();
   }
   store.unlink("file");
-  store.store().snapshots().finish_pending();
+  store.store().engine().snapshots.finish_pending();
   EXPECT_EQ(store.read(".snapshots/older/file"), Bytes(4));
 }
 
@@ -333,7 +331,7 @@ TEST(Recompress, GivenModeOverrulesAllButAFileThatIsSetToOff) {
   store.write("off", samples::json(kPageBytes, 1));
   store.write("fast", samples::json(2 * kPageBytes, 2));
   store.write("unset", samples::json(4 * kPageBytes, 3));
-  EXPECT_EQ(store.store().recompressor().run({}, ignore_progress, [](InodeId) {}).pages_tried, 2U);
+  EXPECT_EQ(store.store().recompress({}, ignore_progress, [](InodeId) {}).pages_tried, 2U);
   EXPECT_EQ(recompress(store, codecs::Mode::standard).pages_tried, 2U + 4U);
 }
 
@@ -341,13 +339,13 @@ TEST(Recompress, ReachesRunsThatCompactionMovesMeanwhile) {
   TestStore store(small_options("mode=fast"));
   const Bytes data = samples::json(2 * kMiB, 1);
   const InodeId id = store.write("file", data);
-  store.store().committer().checkpoint();
+  store.store().flush();
   for (uint64_t offset = 0; offset < data.size(); offset += 64 * kPageBytes) {
-    store.store().editor().zero(id, offset, kPageBytes, Times::update);
+    store.store().zero(id, offset, kPageBytes, Times::update);
   }
   const Bytes content = store.read("file");
   const auto compact = [&](const Progress&) { store.store().compact(ignore_progress); };
-  store.store().recompressor().run(codecs::Mode::standard, compact, [](InodeId) {});
+  store.store().recompress(codecs::Mode::standard, compact, [](InodeId) {});
   EXPECT_EQ(recompress(store, codecs::Mode::standard).pages_tried, 0U);
   EXPECT_EQ(store.read("file"), content);
 }
@@ -357,7 +355,7 @@ TEST(Compaction, LeavesNoGarbage) {
   store.write("file", samples::random(kMiB, 1));
   for (uint64_t page = 0; page < 256; page += 3) {
     store.write("file", samples::random(kPageBytes, page), page * kPageBytes);
-    if (page % 10 == 0) store.store().committer().sync();
+    if (page % 10 == 0) store.store().sync();
   }
   const Bytes content = store.read("file");
   store.store().compact(ignore_progress);
@@ -372,12 +370,12 @@ TEST(Compaction, PassesOverASegmentThatIsMissing) {
   TestStore store;
   for (const char* name : {"lost", "kept"}) {
     store.write(name, samples::random(256 * kKiB, name[0]));
-    store.store().editor().zero(store.status(name).id.inode, 0, kPageBytes, Times::update);
-    store.store().committer().checkpoint();
-    store.store().editor().zero(store.status(name).id.inode, kPageBytes, kPageBytes, Times::update);
+    store.store().zero(store.status(name).id.inode, 0, kPageBytes, Times::update);
+    store.store().flush();
+    store.store().zero(store.status(name).id.inode, kPageBytes, kPageBytes, Times::update);
   }
   const Bytes kept = store.read("kept");
-  store.store().directory().remove(segment_file_name(SegmentId{1}));
+  store.store().engine().directory->remove(segment_file_name(SegmentId{1}));
   store.reopen();
   store.store().compact(ignore_progress);
   EXPECT_EQ(errno_of([&] { store.read("lost"); }), EIO);

@@ -1,6 +1,6 @@
 #include "tests/store/workload.h"
 
-#include "store/checksum.h"
+#include "store/common/checksum.h"
 #include "tests/support/sample_data.h"
 
 namespace dictfs::test {
@@ -113,9 +113,7 @@ void Workload::punch() {
   const uint64_t offset = some_offset(content.size());
   const uint64_t length = some_offset(kMaxOffset);
   std::fill_n(content.data() + offset, std::min(length, content.size() - offset), 0);
-  apply([&] {
-    store_.store().editor().zero(store_.status(name).id.inode, offset, length, Times::update);
-  });
+  apply([&] { store_.store().zero(store_.status(name).id.inode, offset, length, Times::update); });
 }
 
 void Workload::copy() {
@@ -130,8 +128,8 @@ void Workload::copy() {
   overwrite(model_[name], to, ByteView(content).subspan(from, length));
   const std::string source_path = source;
   apply([&] {
-    store_.store().editor().copy(store_.status(source_path).id, from, store_.status(name).id.inode,
-                                 to, length, Times::update);
+    store_.store().copy(store_.status(source_path).id, from, store_.status(name).id.inode, to,
+                        length, Times::update);
   });
 }
 
@@ -162,10 +160,10 @@ void Workload::use_snapshot() {
       if (is_live(file)) model_[folder + file.first] = file.second;
     }
     model_[folder];
-    apply_durably([&] { store_.store().snapshots().create(name); });
+    apply_durably([&] { store_.store().create_snapshot(name); });
   } else if (below(3) != 0) {
     std::erase_if(model_, is_inside);
-    apply_durably([&] { store_.store().snapshots().remove(name); });
+    apply_durably([&] { store_.store().delete_snapshot(name); });
   } else {
     apply_durably([&] { store_.reopen(); });
     std::erase_if(model_, is_live);
@@ -181,12 +179,11 @@ void Workload::tidy() {
   store::Store& store = store_.store();
   switch (below(5)) {
     case 0:
-      return apply_durably(
-          [&] { store.recompressor().run({}, ignore_progress, [](store::InodeId) {}); });
+      return apply_durably([&] { store.recompress({}, ignore_progress, [](store::InodeId) {}); });
     case 1:
       return apply_durably([&] { store_.reopen(); });
     case 2:
-      apply_durably([&] { store.committer().sync(); });
+      apply_durably([&] { store.sync(); });
       store_.kill();
       return store_.reopen();
     default:
@@ -202,8 +199,8 @@ void Workload::step() {
   if (choice < 56) return copy();
   if (choice < 61) return replace_by_rename();
   if (choice < 65) return remove();
-  if (choice < 82) return apply_durably([&] { store_.store().committer().sync(); });
-  if (choice < 85) return apply_durably([&] { store_.store().committer().checkpoint(); });
+  if (choice < 82) return apply_durably([&] { store_.store().sync(); });
+  if (choice < 85) return apply_durably([&] { store_.store().flush(); });
   if (choice < 92) return use_snapshot();
   tidy();
 }

@@ -85,14 +85,14 @@ store::InodeId TestStore::write(std::string_view path, ByteView data, uint64_t o
   const auto [directory, name] = place_of(path);
   const auto present = fs().browser().look_up(directory, name);
   const store::InodeId id = present ? fs::changeable(present->id) : create(path);
-  store().editor().write(id, offset, data, store::Times::update);
+  store().write(id, offset, data, store::Times::update);
   return id;
 }
 
 Bytes TestStore::read(std::string_view path) {
   const fs::Status file = status(path);
   Bytes content(file.inode.size);
-  content.resize(store().reader().read(file.id, 0, content));
+  content.resize(store().read(file.id, 0, content));
   return content;
 }
 
@@ -102,12 +102,13 @@ void TestStore::unlink(std::string_view path) {
 }
 
 store::Superblock TestStore::superblock() {
-  return store::MetadataReader(store().metadata()).superblock();
+  return store::MetadataReader(*store().engine().metadata).superblock();
 }
 
 size_t TestStore::row_count(store::Table table) {
   size_t count = 0;
-  scan_in_steps(store().metadata(), store::KeyRange::prefix(table), [&](auto&, auto&) { ++count; });
+  scan_in_steps(*store().engine().metadata, store::KeyRange::prefix(table),
+                [&](auto&, auto&) { ++count; });
   return count;
 }
 

@@ -6,6 +6,7 @@
 #include <string_view>
 
 #include "fs/filesystem.h"
+#include "store/engine.h"
 
 namespace dictfs::test {
 

@@ -21,7 +21,7 @@ Service::Service(const std::string& store_path, const store::OpenOptions& open)
 }
 
 void Service::listen(fs::control::OperationTable operations, const std::string& activity) {
-  if (!store_->health().writable()) return;
+  if (!store_->writable()) return;
   fs::nbd::add_serve_operation(operations);
   try {
     server_.emplace(store_path_, *filesystem_, std::move(operations), activity);

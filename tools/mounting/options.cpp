@@ -6,7 +6,7 @@
 #include <array>
 
 #include "base/text.h"
-#include "store/options.h"
+#include "store/common/options.h"
 #include "tools/cli/command.h"
 
 namespace dictfs::tools {

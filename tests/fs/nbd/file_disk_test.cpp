@@ -35,7 +35,7 @@ TEST_F(NbdFileDisk, MakesAndGrowsItsFileButNeverShrinksIt) {
 TEST_F(NbdFileDisk, RefusesWhatCannotBeADisk) {
   store.create("folder", S_IFDIR | 0755);
   store.write("folder/file", Bytes(1, 1));
-  store.store().snapshots().create("old");
+  store.store().create_snapshot("old");
   EXPECT_EQ(errno_of_opening("folder", {kMiB}), EINVAL);
   EXPECT_EQ(errno_of_opening("missing"), ENOENT);
   EXPECT_EQ(errno_of_opening("missing", {kMiB, true}), ENOENT);

@@ -30,9 +30,9 @@ TEST(Extract, HostileNamesAndLoopsStayInside) {
   TestStore store;
   const InodeId folder = store.create("folder", S_IFDIR | 0755);
   const InodeId file = store.write("file", as_bytes("text"));
-  const SnapshotId snapshot = store.store().snapshots().create("plain");
+  const SnapshotId snapshot = store.store().create_snapshot("plain");
   {
-    Transaction rows(store.store().metadata());
+    Transaction rows(*store.store().engine().metadata);
     auto info = rows.require<SnapshotInfo>(SnapshotInfo::key(snapshot));
     info.name = "../../escaped";
     rows.put(SnapshotInfo::key(snapshot), info.encode());

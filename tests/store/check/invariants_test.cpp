@@ -1,7 +1,6 @@
 // Breaks each rule of the metadata in rows that pass their checksums.
 #include <gtest/gtest.h>
 
-#include "store/check/check.h"
 #include "store/host/layout.h"
 #include "tests/store/check/specimen.h"
 
@@ -51,7 +50,7 @@ class Saboteur {
   }
 
  private:
-  Metadata& metadata() { return store_.store().metadata(); }
+  Metadata& metadata() { return *store_.store().engine().metadata; }
   TestStore& store_;
 };
 
@@ -236,10 +235,10 @@ TEST_P(BrokenRule, IsNamedAndRepaired) {
   TestStore store(small_options(), original().store.path());
   Saboteur saboteur(store);
   GetParam().commit(saboteur);
-  store.store().committer().checkpoint();
-  const std::string found = to_string(check_store(store.store()));
+  store.store().flush();
+  const std::string found = to_string(store.store().check());
   EXPECT_NE(found.find(GetParam().expected), std::string::npos) << found;
-  EXPECT_EQ(to_string(check_store(store.store())), found) << "checking has changed the store";
+  EXPECT_EQ(to_string(store.store().check()), found) << "checking has changed the store";
   store.kill();
 
   EXPECT_EQ(to_string(repair(store.path())), found);
@@ -287,7 +286,7 @@ TEST(Check, WhatACrashLeavesIsClean) {
     block.sweep_pending = true;
     block.restoring = SnapshotId{2};
   });
-  store.store().committer().sync();
+  store.store().sync();
   store.kill();
   for (const char* name : {"00000999.seg", kUnfinishedDatabaseFile}) {
     write_host_file(store.path() + "/" + name, as_bytes("unfinished"));
@@ -302,10 +301,10 @@ TEST(Check, CountsMoreReferencesThanSixteenBitsHold) {
   TestStore store;
   const InodeId id = store.write("same", Bytes(kPageBytes, 'x'));
   for (uint64_t size = kPageBytes; size < (kPageBytes << 17); size *= 2) {
-    store.store().editor().copy({id}, 0, id, size, size, Times::keep);
+    store.store().copy({id}, 0, id, size, size, Times::keep);
   }
-  store.store().committer().checkpoint();
-  const CheckReport report = check_store(store.store());
+  store.store().flush();
+  const CheckReport report = store.store().check();
   EXPECT_EQ(to_string(report), "");
   EXPECT_EQ(report.checked.pages, 1U);
 }

@@ -69,7 +69,7 @@ TEST(Damage, DictionaryIsReadFromItsTwinAndMendedFromIt) {
   Victim victim(Ending::compacted);
   victim.open(Victim::read_only());
   Bytes body;
-  scan_in_steps(victim.store().metadata(), KeyRange::prefix(Table::dictionary_bodies, 0),
+  scan_in_steps(*victim.store().engine().metadata, KeyRange::prefix(Table::dictionary_bodies, 0),
                 [&](auto&, const Row& row) {
                   if (row.value.size() > body.size()) body = copy_of(row.value);
                 });

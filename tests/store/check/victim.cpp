@@ -5,8 +5,8 @@
 #include <algorithm>
 
 #include "base/log.h"
-#include "store/check/database_walk.h"
 #include "store/host/layout.h"
+#include "store/meta/database_walk.h"
 #include "tests/support/sample_data.h"
 
 namespace dictfs::test {
@@ -20,16 +20,16 @@ struct Original {
     if (ending == Ending::compacted) store.store().compact(ignore_progress);
     for (int i = 0; ending == Ending::killed && i < 3; ++i) {
       store.write("synced" + std::to_string(i), samples::text(6000, i));
-      store.store().committer().sync();
+      store.store().sync();
     }
     seen = observe(store);
     if (ending == Ending::killed) {
       // Damage to the last frame is a torn write to all appearances, so it holds nothing here.
-      Transaction rows(store.store().metadata());
+      Transaction rows(*store.store().engine().metadata);
       rows.erase(Key(Table::dedup, 1));
       rows.commit();
     }
-    store.store().committer().sync();
+    store.store().sync();
     ending == Ending::killed ? store.kill() : store.close();
   }
   TestStore store;

@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "store/check/lmdb_file.h"
+#include "store/meta/lmdb_file.h"
 #include "tests/store/check/specimen.h"
 
 namespace dictfs::test {

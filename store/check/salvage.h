@@ -1,22 +1,13 @@
-// Judges and salvages the metadata file without handing it to LMDB.
+// Gets what it can out of a damaged metadata file, without handing it to LMDB.
 #pragma once
 
 #include <functional>
-#include <optional>
-#include <string>
 
 #include "base/progress.h"
 #include "store/host/directory.h"
 #include "store/meta/key.h"
 
 namespace dictfs::store {
-
-// The first fault in the file's structure, row checksums or digest. Without one LMDB can use it.
-std::optional<std::string> find_database_fault(File& file, const ProgressCallback& progress);
-
-// Quick enough for every open: it covers all of a file of up to 16 MiB, and the meta pages of a
-// larger one. Throws a corruption error, but not for a dictionary body, which has a twin.
-void verify_database_file(const std::string& path);
 
 struct Salvage {
   uint64_t generation = 0;  // The one whose journal applies.

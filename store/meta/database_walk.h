@@ -4,8 +4,8 @@
 #include <string>
 
 #include "base/progress.h"
-#include "store/check/lmdb_file.h"
 #include "store/meta/database.h"
+#include "store/meta/lmdb_file.h"
 
 namespace dictfs::store::check {
 

@@ -1,11 +1,11 @@
-#include "store/check/database_walk.h"
+#include "store/meta/database_walk.h"
 
 #include <fmt/core.h>
 
 #include <algorithm>
 
 #include "base/serial.h"
-#include "store/checksum.h"
+#include "store/common/checksum.h"
 
 namespace dictfs::store::check {
 namespace {

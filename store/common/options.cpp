@@ -1,4 +1,4 @@
-#include "store/options.h"
+#include "store/common/options.h"
 
 #include <fmt/core.h>
 

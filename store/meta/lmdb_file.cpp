@@ -1,10 +1,9 @@
-#include "store/check/lmdb_file.h"
+#include "store/meta/lmdb_file.h"
 
 #include <algorithm>
 #include <bit>
 
 #include "base/serial.h"
-#include "store/check/report.h"
 
 namespace dictfs::store::check {
 namespace {

@@ -1,10 +1,10 @@
-#include "store/check/database_file.h"
+#include "store/meta/database_file.h"
 
 #include <filesystem>
 
 #include "base/error.h"
-#include "store/check/database_walk.h"
 #include "store/host/layout.h"
+#include "store/meta/database_walk.h"
 
 namespace dictfs::store {
 namespace {
