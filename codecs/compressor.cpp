@@ -13,11 +13,11 @@ namespace dictfs::codecs {
 
 struct WindowPlan {
   struct Page {
-    const Menu* menu = nullptr;
+    const SearchSpace* space = nullptr;
     const Candidate* sub_block = nullptr;
   };
 
-  std::map<std::pair<PageClass, Mode>, Menu> menus;
+  std::map<std::pair<PageClass, Mode>, SearchSpace> spaces;
   Candidates sub_blocks;
   std::vector<std::vector<Page>> groups;
 };
@@ -28,7 +28,7 @@ namespace {
 constexpr size_t kMinStretchPages = 48;
 constexpr size_t kMaxStretchPages = 64;
 
-struct Lot {
+struct Partition {
   std::vector<SourcePage> pages;
   // Those that may be learned from, and their places in the plan.
   std::vector<SourcePage> learnable;
@@ -60,8 +60,9 @@ struct Compressor::Parts {
     return usable;
   }
 
-  std::map<Menu*, Lot> sort_into_lots(std::span<const PageGroup> window, WindowPlan& plan) const {
-    std::map<Menu*, Lot> lots;
+  std::map<SearchSpace*, Partition> partition_window(std::span<const PageGroup> window,
+                                                     WindowPlan& plan) const {
+    std::map<SearchSpace*, Partition> partitions;
     plan.groups.reserve(window.size());
     for (const PageGroup& group : window) {
       const Policy& policy = group.policy;
@@ -70,30 +71,30 @@ struct Compressor::Parts {
         const SourcePage page = page_of(group, i);
         const PageClass page_class =
             policy.mode == Mode::off ? PageClass() : classify_page(page.bytes, policy.type);
-        const auto [entry, is_new] = plan.menus.try_emplace({page_class, policy.mode});
-        Menu& menu = entry->second;
-        if (is_new) menu = {page_class, policy.mode, rules.methods_for(page_class, policy.mode)};
-        planned[i].menu = &menu;
-        Lot& lot = lots[&menu];
-        lot.pages.push_back(page);
+        const auto [entry, is_new] = plan.spaces.try_emplace({page_class, policy.mode});
+        SearchSpace& space = entry->second;
+        if (is_new) space = {page_class, policy.mode, rules.methods_for(page_class, policy.mode)};
+        planned[i].space = &space;
+        Partition& partition = partitions[&space];
+        partition.pages.push_back(page);
         if (!policy.learn) continue;
-        lot.learnable.push_back(page);
-        lot.planned.push_back(&planned[i]);
+        partition.learnable.push_back(page);
+        partition.planned.push_back(&planned[i]);
       }
     }
-    return lots;
+    return partitions;
   }
 
-  void find_dictionaries(const Lot& lot, Menu& menu, WindowPlan& plan) {
-    menu.dictionaries = shortlist(usable_candidates(menu.mode), lot.pages, menu);
-    if (rules.may_make(DictionaryKind::learned, menu.mode)) {
-      if (const CandidatePtr learned = learner.study(lot.learnable, menu)) {
-        menu.dictionaries.insert(menu.dictionaries.begin(), learned);
+  void find_dictionaries(const Partition& partition, SearchSpace& space, WindowPlan& plan) {
+    space.dictionaries = shortlist(usable_candidates(space.mode), partition.pages, space);
+    if (rules.may_make(DictionaryKind::learned, space.mode)) {
+      if (const CandidatePtr learned = learner.study(partition.learnable, space)) {
+        space.dictionaries.insert(space.dictionaries.begin(), learned);
         pool.add(learned);
       }
     }
-    SubBlockScout scout(rules, menu);
-    const std::span pages(lot.learnable);
+    SubBlockScout scout(rules, space);
+    const std::span pages(partition.learnable);
     for (size_t start = 0, end = 0; start < pages.size(); start = end) {
       end = stretch_end(pages, start);
       const CandidatePtr& found = scout.scout(pages.subspan(start, end - start));
@@ -102,7 +103,7 @@ struct Compressor::Parts {
         plan.sub_blocks.push_back(found);
         pool.add(found);
       }
-      for (size_t i = start; i < end; ++i) lot.planned[i]->sub_block = found.get();
+      for (size_t i = start; i < end; ++i) partition.planned[i]->sub_block = found.get();
     }
   }
 
@@ -126,9 +127,10 @@ size_t Compressor::recompress_window_bytes(Mode mode) {
 
 std::shared_ptr<const WindowPlan> Compressor::plan(std::span<const PageGroup> window) {
   auto plan = std::make_shared<WindowPlan>();
-  const std::map<Menu*, Lot> lots = parts_->sort_into_lots(window, *plan);
-  for (auto& [key, menu] : plan->menus) {
-    if (menu.dictionary_method() != nullptr) parts_->find_dictionaries(lots.at(&menu), menu, *plan);
+  const std::map<SearchSpace*, Partition> partitions = parts_->partition_window(window, *plan);
+  for (auto& [key, space] : plan->spaces) {
+    if (space.dictionary_method() != nullptr)
+      parts_->find_dictionaries(partitions.at(&space), space, *plan);
   }
   return plan;
 }
@@ -144,7 +146,7 @@ EncodedGroup Compressor::encode(const WindowPlan& plan, std::span<const PageGrou
   for (size_t i = 0; i < group.pages.size(); ++i) {
     const WindowPlan::Page& planned = plan.groups[index][i];
     const auto [choice, payload] =
-        selector.select(page_of(group, i), *planned.menu, planned.sub_block);
+        selector.select(page_of(group, i), *planned.space, planned.sub_block);
     ByteWriter(result.payloads).bytes(payload);
     result.pages.push_back({choice.method->id, nullptr, payload.size()});
     if (choice.candidate == nullptr) continue;

@@ -11,19 +11,9 @@
 #include "codecs/dictionary.h"
 #include "codecs/method.h"
 #include "codecs/policy.h"
+#include "codecs/selection/options.h"
 
 namespace dictfs::codecs {
-
-struct CompressorOptions {
-  // When set, exactly these are candidates, whatever the type and mode. Raw is always allowed.
-  std::optional<std::vector<MethodId>> methods;
-  // When set, only these kinds are made or used.
-  std::optional<std::vector<DictionaryKind>> dictionary_kinds;
-  // A page that would save less is stored raw.
-  unsigned min_saving_percent = 3;
-  // How many dynamic dictionaries are candidates at once.
-  size_t max_dictionaries = 64;
-};
 
 // Up to 64 pages of one file, in file order but not always adjacent. Each has 1 to kPageBytes
 // bytes: a page of zeros never gets here, and trailing zeros may have been cut.

@@ -13,9 +13,9 @@ codecs_sources = files(
   'learning/sub_blocks.cpp',
   'learning/trainer.cpp',
   'selection/candidate_pool.cpp',
-  'selection/lot.cpp',
   'selection/page_class.cpp',
   'selection/rules.cpp',
+  'selection/search_space.cpp',
   'selection/selector.cpp',
   'selection/sketch.cpp',
 )

@@ -8,9 +8,9 @@ namespace dictfs::codecs {
 namespace {
 
 // Less than this repays no dictionary.
-constexpr size_t kMinLessonBytes = 96 * kKiB;
-// A lot of this size is learned from without the reservoir.
-constexpr size_t kLargeLotBytes = Reservoir::kMaxBytes;
+constexpr size_t kMinTrainingBytes = 96 * kKiB;
+// A partition of this size is learned from without the reservoir.
+constexpr size_t kLargePartitionBytes = Reservoir::kMaxBytes;
 // The longest waits between attempts, after a success and after a failure.
 constexpr size_t kMaxPatienceBytes = 16 * kMiB;
 constexpr size_t kMaxBackOffBytes = 32 * kMiB;
@@ -32,10 +32,10 @@ float mean_coverage(std::span<const SourcePage> pages, const Candidates& candida
 }
 
 // Each limit keeps a dictionary and a page within a size class of zstd's search tables.
-size_t capacity_for(size_t served_bytes, size_t sample_bytes, const Menu& menu) {
-  size_t limit = menu.mode == Mode::max ? 1016 * kKiB : 112 * kKiB;
-  if (menu.dictionary_method()->id == MethodId::lz4) limit = 32 * kKiB;
-  const size_t share = served_bytes / (menu.mode == Mode::max ? 16 : 32);
+size_t capacity_for(size_t served_bytes, size_t sample_bytes, const SearchSpace& space) {
+  size_t limit = space.mode == Mode::max ? 1016 * kKiB : 112 * kKiB;
+  if (space.dictionary_method()->id == MethodId::lz4) limit = 32 * kKiB;
+  const size_t share = served_bytes / (space.mode == Mode::max ? 16 : 32);
   return std::clamp(std::min(share, sample_bytes / 8), 4 * kKiB, limit);
 }
 
@@ -55,62 +55,64 @@ Split hold_out(std::span<const SourcePage> pages, Mode mode) {
 }
 
 // Bytes saved for each byte of pages, given that the selector can keep to the old choice.
-double saving_rate(const Candidate& newcomer, std::span<const SourcePage> pages, const Menu& menu) {
+double saving_rate(const Candidate& newcomer, std::span<const SourcePage> pages,
+                   const SearchSpace& space) {
   size_t saved_bytes = 0;
   for (const SourcePage& page : pages) {
-    const Match present = best_match(menu.dictionaries, Probes(page.bytes));
-    size_t before = menu.trial_bytes(page, present.candidate);
+    const Match present = best_match(space.dictionaries, Probes(page.bytes));
+    size_t before = space.trial_bytes(page, present.candidate);
     if (present.candidate != nullptr && present.coverage < kConvincingCoverage) {
-      before = std::min(before, menu.trial_bytes(page, nullptr));
+      before = std::min(before, space.trial_bytes(page, nullptr));
     }
-    saved_bytes += before - std::min(before, menu.trial_bytes(page, &newcomer));
+    saved_bytes += before - std::min(before, space.trial_bytes(page, &newcomer));
   }
   return static_cast<double>(saved_bytes) / static_cast<double>(total_bytes(pages));
 }
 
-CandidatePtr learn(const Split& split, size_t served_bytes, const Menu& menu) {
+CandidatePtr learn(const Split& split, size_t served_bytes, const SearchSpace& space) {
   if (split.held_out.empty()) return nullptr;
   std::optional<Bytes> content = train(
-      split.training, {capacity_for(served_bytes, total_bytes(split.training), menu), menu.mode,
-                       served_bytes, menu.dictionary_method()->id == MethodId::zstd_x86});
+      split.training, {capacity_for(served_bytes, total_bytes(split.training), space), space.mode,
+                       served_bytes, space.dictionary_method()->id == MethodId::zstd_x86});
   if (!content) return nullptr;
   auto candidate = std::make_shared<const Candidate>(
-      Dictionary::make(DictionaryKind::learned, menu.page_class.type, std::move(*content)));
-  const double saved_bytes = saving_rate(*candidate, split.held_out, menu) *
+      Dictionary::make(DictionaryKind::learned, space.page_class.type, std::move(*content)));
+  const double saved_bytes = saving_rate(*candidate, split.held_out, space) *
                              static_cast<double>(served_bytes) * kUnseenSavingFactor;
-  const size_t cost = storage_cost(candidate->dictionary->pack(menu.mode).size());
+  const size_t cost = storage_cost(candidate->dictionary->pack(space.mode).size());
   return saved_bytes > static_cast<double>(cost) ? candidate : nullptr;
 }
 
 }  // namespace
 
-CandidatePtr Learner::study(std::span<const SourcePage> pages, const Menu& menu) {
-  if (pages.empty() || menu.page_class.type == DataType::compressed) return nullptr;
-  const std::optional<Lesson> lesson = note(pages, menu, mean_coverage(pages, menu.dictionaries));
-  if (!lesson) return nullptr;
+CandidatePtr Learner::study(std::span<const SourcePage> pages, const SearchSpace& space) {
+  if (pages.empty() || space.page_class.type == DataType::compressed) return nullptr;
+  const std::optional<TrainingJob> job =
+      note(pages, space, mean_coverage(pages, space.dictionaries));
+  if (!job) return nullptr;
 
-  const std::vector<SourcePage> earlier = lesson->earlier.pages();
-  const Split split = hold_out(earlier.empty() ? pages : earlier, menu.mode);
-  CandidatePtr learned = learn(split, lesson->served_bytes, menu);
+  const std::vector<SourcePage> earlier = job->earlier.pages();
+  const Split split = hold_out(earlier.empty() ? pages : earlier, space.mode);
+  CandidatePtr learned = learn(split, job->served_bytes, space);
 
-  Candidates now = menu.dictionaries;
+  Candidates now = space.dictionaries;
   if (learned) now.push_back(learned);
   const float coverage = mean_coverage(earlier.empty() ? pages : earlier, now);
   const std::lock_guard lock(mutex_);
-  if (lesson->era != era_) return nullptr;
-  Stream& stream = streams_[menu.page_class];
+  if (job->era != era_) return nullptr;
+  Stream& stream = streams_[space.page_class];
   stream.usual_coverage = stream.recent_coverage = coverage;
   if (!learned) stream.patience_bytes = std::min(2 * stream.patience_bytes, kMaxBackOffBytes);
   return learned;
 }
 
-std::optional<Learner::Lesson> Learner::note(std::span<const SourcePage> pages, const Menu& menu,
-                                             float coverage) {
-  const size_t lot_bytes = total_bytes(pages);
-  const bool is_large = lot_bytes >= kLargeLotBytes;
+std::optional<Learner::TrainingJob> Learner::note(std::span<const SourcePage> pages,
+                                                  const SearchSpace& space, float coverage) {
+  const size_t partition_bytes = total_bytes(pages);
+  const bool is_large = partition_bytes >= kLargePartitionBytes;
   const std::lock_guard lock(mutex_);
-  Stream& stream = streams_[menu.page_class];
-  size_t new_bytes = is_large ? lot_bytes : 0;
+  Stream& stream = streams_[space.page_class];
+  size_t new_bytes = is_large ? partition_bytes : 0;
   if (!is_large) {
     for (const SourcePage& page : pages) new_bytes += stream.reservoir.add(page);
   }
@@ -121,18 +123,18 @@ std::optional<Learner::Lesson> Learner::note(std::span<const SourcePage> pages, 
   const float drifted =
       pages.size() < kAveragedPages / 2 ? kDriftedTrickleCoverage : kDriftedCoverage;
   const bool has_drifted = stream.recent_coverage < drifted * stream.usual_coverage &&
-                           stream.waiting_bytes >= kLargeLotBytes;
-  const bool is_due = stream.waiting_bytes >= std::max(stream.patience_bytes, kMinLessonBytes);
-  if (!is_due && !has_drifted && !(is_large && menu.mode == Mode::max)) return std::nullopt;
+                           stream.waiting_bytes >= kLargePartitionBytes;
+  const bool is_due = stream.waiting_bytes >= std::max(stream.patience_bytes, kMinTrainingBytes);
+  if (!is_due && !has_drifted && !(is_large && space.mode == Mode::max)) return std::nullopt;
 
   // What has been arriving for a while is expected to go on for as long again, but a few samples
   // cannot vouch for much.
-  Lesson lesson{is_large ? Reservoir() : stream.reservoir, stream.waiting_bytes, era_};
-  const size_t sample_bytes = is_large ? lot_bytes : stream.reservoir.held_bytes();
-  lesson.served_bytes = std::min<size_t>(lesson.served_bytes, (is_large ? 2 : 8) * sample_bytes);
+  TrainingJob job{is_large ? Reservoir() : stream.reservoir, stream.waiting_bytes, era_};
+  const size_t sample_bytes = is_large ? partition_bytes : stream.reservoir.held_bytes();
+  job.served_bytes = std::min<size_t>(job.served_bytes, (is_large ? 2 : 8) * sample_bytes);
   stream.patience_bytes = std::min(2 * stream.waiting_bytes, kMaxPatienceBytes);
   stream.waiting_bytes = 0;
-  return lesson;
+  return job;
 }
 
 void Learner::forget_samples() {

@@ -7,16 +7,16 @@
 #include <span>
 
 #include "codecs/learning/reservoir.h"
-#include "codecs/selection/lot.h"
+#include "codecs/selection/search_space.h"
 
 namespace dictfs::codecs {
 
 // Thread-safe; holds no lock while it trains. Its state is per class of page, not per file.
 class Learner {
  public:
-  // `pages` are those of a lot that may be learned from, and `menu` is what they would get now.
-  // Returns a dictionary that should save more than it costs to store, or null.
-  CandidatePtr study(std::span<const SourcePage> pages, const Menu& menu);
+  // `pages` are those of a partition that may be learned from, and `space` is what they would get
+  // now. Returns a dictionary that should save more than it costs to store, or null.
+  CandidatePtr study(std::span<const SourcePage> pages, const SearchSpace& space);
   void forget_samples();
 
  private:
@@ -28,17 +28,18 @@ class Learner {
     float recent_coverage = 0;
   };
 
-  struct Lesson {
-    Reservoir earlier;  // Empty if the lot is large enough by itself.
+  struct TrainingJob {
+    Reservoir earlier;  // Empty if the partition is large enough by itself.
     size_t served_bytes = 0;
     uint64_t era = 0;
   };
 
-  std::optional<Lesson> note(std::span<const SourcePage> pages, const Menu& menu, float coverage);
+  std::optional<TrainingJob> note(std::span<const SourcePage> pages, const SearchSpace& space,
+                                  float coverage);
 
   std::mutex mutex_;  // Guards all below.
   std::map<PageClass, Stream> streams_;
-  uint64_t era_ = 0;  // Counts calls of forget_samples(), which also voids lessons under way.
+  uint64_t era_ = 0;  // Counts calls of forget_samples(), which also voids jobs under way.
 };
 
 }  // namespace dictfs::codecs

@@ -5,7 +5,7 @@
 #include <memory>
 #include <vector>
 
-#include "codecs/selection/lot.h"
+#include "codecs/selection/search_space.h"
 
 namespace dictfs::codecs {
 

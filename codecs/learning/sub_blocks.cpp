@@ -38,8 +38,8 @@ size_t cost_of(const Dictionary& dictionary, const Candidate* base) {
 // The stretch's first page, and a few that stand for the rest.
 class StretchSample {
  public:
-  StretchSample(std::span<const SourcePage> stretch, const Menu& menu)
-      : menu_(menu),
+  StretchSample(std::span<const SourcePage> stretch, const SearchSpace& space)
+      : space_(space),
         first_(stretch.front()),
         others_(spread(stretch.subspan(1), kTrialPages)),
         rest_bytes_(total_bytes(stretch.subspan(1))) {}
@@ -48,12 +48,12 @@ class StretchSample {
 
   size_t estimate_bytes(const Candidate* candidate) const {
     size_t sum = 0;
-    for (const SourcePage& page : others_) sum += menu_.trial_bytes(page, candidate);
-    return menu_.trial_bytes(first_, candidate) + sum * rest_bytes_ / total_bytes(others_);
+    for (const SourcePage& page : others_) sum += space_.trial_bytes(page, candidate);
+    return space_.trial_bytes(first_, candidate) + sum * rest_bytes_ / total_bytes(others_);
   }
 
  private:
-  const Menu& menu_;
+  const SearchSpace& space_;
   SourcePage first_;
   std::vector<SourcePage> others_;
   size_t rest_bytes_;
@@ -73,15 +73,15 @@ Bytes strided_sub_blocks(ByteView page) {
   return content;
 }
 
-SubBlockScout::SubBlockScout(const Rules& rules, const Menu& menu)
+SubBlockScout::SubBlockScout(const Rules& rules, const SearchSpace& space)
     : rules_(rules),
-      menu_(menu),
-      budget_(rules.may_make(DictionaryKind::learned, menu.mode) ? kBesideLearning
-                                                                 : kWithoutLearning) {}
+      space_(space),
+      budget_(rules.may_make(DictionaryKind::learned, space.mode) ? kBesideLearning
+                                                                  : kWithoutLearning) {}
 
 std::vector<SubBlockScout::Parts> SubBlockScout::proposals(ByteView page,
                                                            const Candidate* base) const {
-  const auto may_make = [&](DictionaryKind kind) { return rules_.may_make(kind, menu_.mode); };
+  const auto may_make = [&](DictionaryKind kind) { return rules_.may_make(kind, space_.mode); };
   const bool may_catenate = may_make(DictionaryKind::catenated);
   // Asking for catenations alone permits the pieces to make them from.
   const bool only_as_parts =
@@ -89,11 +89,11 @@ std::vector<SubBlockScout::Parts> SubBlockScout::proposals(ByteView page,
   Parts pieces;
   if (only_as_parts || may_make(DictionaryKind::first)) {
     pieces.push_back(
-        Dictionary::make(DictionaryKind::first, menu_.page_class.type, first_sub_block(page)));
+        Dictionary::make(DictionaryKind::first, space_.page_class.type, first_sub_block(page)));
   }
   if (only_as_parts || may_make(DictionaryKind::strided)) {
-    pieces.push_back(
-        Dictionary::make(DictionaryKind::strided, menu_.page_class.type, strided_sub_blocks(page)));
+    pieces.push_back(Dictionary::make(DictionaryKind::strided, space_.page_class.type,
+                                      strided_sub_blocks(page)));
   }
 
   const bool extends_base = may_catenate && base != nullptr && base->dictionary->parts().empty() &&
@@ -112,10 +112,10 @@ std::vector<SubBlockScout::Parts> SubBlockScout::proposals(ByteView page,
 
 const CandidatePtr& SubBlockScout::scout(std::span<const SourcePage> stretch) {
   if (budget_.trials == 0 || stretch.size() < 2) return latest_;
-  const StretchSample sample(stretch, menu_);
+  const StretchSample sample(stretch, space_);
   std::vector<Probes> probes;
   for (const SourcePage& page : sample.others()) probes.emplace_back(page.bytes);
-  Candidates present = menu_.dictionaries;
+  Candidates present = space_.dictionaries;
   if (latest_) present.push_back(latest_);
   const Match match = best_match(present, probes[probes.size() / 2]);
   const Candidate* base = match.coverage >= kConvincingCoverage ? match.candidate : nullptr;

@@ -5,7 +5,7 @@
 
 #include <span>
 
-#include "codecs/selection/lot.h"
+#include "codecs/selection/search_space.h"
 
 namespace dictfs::codecs {
 
@@ -14,10 +14,10 @@ inline constexpr size_t kSubBlockBytes = 512;
 Bytes first_sub_block(ByteView page);
 Bytes strided_sub_blocks(ByteView page);
 
-// Walks one lot, stretch by stretch, within a budget of trials.
+// Walks one partition, stretch by stretch, within a budget of trials.
 class SubBlockScout {
  public:
-  SubBlockScout(const Rules& rules, const Menu& menu);
+  SubBlockScout(const Rules& rules, const SearchSpace& space);
 
   // A first, strided or catenated dictionary from stretch[0] that saves more on `stretch` than it
   // costs to store. Failing that the last such one, which may be null.
@@ -40,7 +40,7 @@ class SubBlockScout {
   std::vector<Parts> proposals(ByteView page, const Candidate* base) const;
 
   const Rules& rules_;
-  const Menu& menu_;
+  const SearchSpace& space_;
   Budget budget_;
   CandidatePtr latest_;
 };

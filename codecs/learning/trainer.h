@@ -4,7 +4,7 @@
 #include <optional>
 #include <span>
 
-#include "codecs/selection/lot.h"
+#include "codecs/selection/search_space.h"
 
 namespace dictfs::codecs {
 

@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "codecs/compressor.h"
+#include "codecs/selection/options.h"
 #include "codecs/selection/page_class.h"
 
 namespace dictfs::codecs {
@@ -12,7 +12,7 @@ struct Effort {
   int level;             // On zstd's scale.
   size_t sample_bytes;   // How much of a page a trial encodes.
   size_t reuse_pages;    // How many further pages a winner gets without a trial.
-  size_t shortlist;      // Dictionaries from the pool for one lot.
+  size_t shortlist;      // Dictionaries from the pool for one partition.
   size_t tried_on_page;  // Of those, how many may reach a trial.
 };
 

@@ -56,17 +56,18 @@ void Selector::Contest::enter(Choice choice, int level) {
   limit_bytes_ = std::min(limit_bytes_, cost);
 }
 
-Selection Selector::select(const SourcePage& page, const Menu& menu, const Candidate* extra) {
+Selection Selector::select(const SourcePage& page, const SearchSpace& space,
+                           const Candidate* extra) {
   contest_.start(page.bytes, page.index, rules_.payload_limit(page.bytes.size()), previous_);
-  if (!menu.methods.empty() && menu.methods.front() == &kFillMethod) {
+  if (!space.methods.empty() && space.methods.front() == &kFillMethod) {
     contest_.enter({&kFillMethod}, 0);
   }
   if (contest_.best().choice.method == nullptr) {
-    rank_dictionaries(page.bytes, menu, extra);
-    if (!is_incompressible(page.bytes, menu)) {
-      list_choices(menu);
-      enter_choices(page, effort_of(menu.mode));
-      enter_by_statistics(page.bytes, menu);
+    rank_dictionaries(page.bytes, space, extra);
+    if (!is_incompressible(page.bytes, space)) {
+      list_choices(space);
+      enter_choices(page, effort_of(space.mode));
+      enter_by_statistics(page.bytes, space);
     }
   }
   Selection selection = contest_.best();
@@ -75,15 +76,15 @@ Selection Selector::select(const SourcePage& page, const Menu& menu, const Candi
   return selection;
 }
 
-void Selector::rank_dictionaries(ByteView page, const Menu& menu, const Candidate* extra) {
+void Selector::rank_dictionaries(ByteView page, const SearchSpace& space, const Candidate* extra) {
   const auto is_ranked = [&](const Candidate* candidate) {
     return std::ranges::find(ranks_, candidate, &Rank::candidate) != ranks_.end();
   };
-  if (&menu != menu_) {
-    menu_ = &menu;
+  if (&space != space_) {
+    space_ = &space;
     ranks_.clear();
     unranked_left_ = 0;
-    for (const CandidatePtr& candidate : menu.dictionaries) ranks_.push_back({candidate.get()});
+    for (const CandidatePtr& candidate : space.dictionaries) ranks_.push_back({candidate.get()});
   }
   if (extra != nullptr && !is_ranked(extra)) {
     ranks_.insert(ranks_.begin(), {extra});
@@ -106,15 +107,15 @@ void Selector::rank_dictionaries(ByteView page, const Menu& menu, const Candidat
     std::rotate(place, next, next + 1);
   }
   const float lead = ranks_[0].coverage - (ranks_.size() > 1 ? ranks_[1].coverage : 0);
-  if (lead >= kConvincingCoverage && menu.page_class.type != DataType::compressed) {
-    unranked_left_ = effort_of(menu.mode).reuse_pages / 4;
+  if (lead >= kConvincingCoverage && space.page_class.type != DataType::compressed) {
+    unranked_left_ = effort_of(space.mode).reuse_pages / 4;
   }
 }
 
 // Even byte frequencies rule out entropy coding. That leaves matches: in a dictionary, or in the
 // page itself, where LZ4 finds out quickest.
-bool Selector::is_incompressible(ByteView page, const Menu& menu) const {
-  if (menu.page_class.type != DataType::compressed || rules_.methods_are_forced() ||
+bool Selector::is_incompressible(ByteView page, const SearchSpace& space) const {
+  if (space.page_class.type != DataType::compressed || rules_.methods_are_forced() ||
       rules_.min_saving_percent() == 0) {
     return false;
   }
@@ -126,16 +127,16 @@ bool Selector::is_incompressible(ByteView page, const Menu& menu) const {
 bool Selector::leader_has_foreign_tables() const {
   if (ranks_.empty()) return false;
   const Dictionary& leader = *ranks_.front().candidate->dictionary;
-  return leader.has_entropy_tables() && leader.type() != menu_->page_class.type;
+  return leader.has_entropy_tables() && leader.type() != space_->page_class.type;
 }
 
-void Selector::list_choices(const Menu& menu) {
+void Selector::list_choices(const SearchSpace& space) {
   choices_.clear();
-  size_t tried = std::min(ranks_.size(), effort_of(menu.mode).tried_on_page);
+  size_t tried = std::min(ranks_.size(), effort_of(space.mode).tried_on_page);
   while (tried > 1 && ranks_[tried - 1].score + kCloseScore < ranks_[0].score) --tried;
   const bool try_without =
       tried == 0 || ranks_.front().coverage < kConvincingCoverage || leader_has_foreign_tables();
-  for (const Method* method : menu.methods) {
+  for (const Method* method : space.methods) {
     if (method == &kFillMethod || is_sized_by_statistics(method)) continue;
     if (try_without || !method->takes_dictionary) choices_.push_back({method});
     for (size_t i = 0; method->takes_dictionary && i < tried; ++i) {
@@ -197,11 +198,11 @@ void Selector::enter_all(const Effort& effort) {
   }
 }
 
-void Selector::enter_by_statistics(ByteView page, const Menu& menu) {
-  if (std::ranges::none_of(menu.methods, is_sized_by_statistics)) return;
+void Selector::enter_by_statistics(ByteView page, const SearchSpace& space) {
+  if (std::ranges::none_of(space.methods, is_sized_by_statistics)) return;
   const PageSurvey survey = survey_page(page);
   const Histogram histogram = count_bytes(page);
-  for (const Method* method : menu.methods) {
+  for (const Method* method : space.methods) {
     size_t least_bytes = SIZE_MAX;
     if (method->id == MethodId::mask) least_bytes = mask_payload_bytes(histogram);
     if (method->id == MethodId::rle) least_bytes = rle_lower_bound_bytes(survey);

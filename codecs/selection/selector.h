@@ -4,7 +4,7 @@
 #include <array>
 #include <vector>
 
-#include "codecs/selection/lot.h"
+#include "codecs/selection/search_space.h"
 
 namespace dictfs::codecs {
 
@@ -26,8 +26,8 @@ class Selector {
  public:
   explicit Selector(const Rules& rules) : rules_(rules) {}
 
-  // `extra`, if not null, is a candidate beside the menu's.
-  Selection select(const SourcePage& page, const Menu& menu, const Candidate* extra);
+  // `extra`, if not null, is a candidate beside those of `space`.
+  Selection select(const SourcePage& page, const SearchSpace& space, const Candidate* extra);
 
  private:
   // The best encoding so far of some bytes.
@@ -57,17 +57,17 @@ class Selector {
     float score = 0;     // Of this page and, less and less, of those before it.
   };
 
-  void rank_dictionaries(ByteView page, const Menu& menu, const Candidate* extra);
-  bool is_incompressible(ByteView page, const Menu& menu) const;
+  void rank_dictionaries(ByteView page, const SearchSpace& space, const Candidate* extra);
+  bool is_incompressible(ByteView page, const SearchSpace& space) const;
   bool leader_has_foreign_tables() const;
-  void list_choices(const Menu& menu);
+  void list_choices(const SearchSpace& space);
   void enter_choices(const SourcePage& page, const Effort& effort);
   void enter_by_sample(const SourcePage& page, const Effort& effort);
   void enter_all(const Effort& effort);
-  void enter_by_statistics(ByteView page, const Menu& menu);
+  void enter_by_statistics(ByteView page, const SearchSpace& space);
 
   const Rules& rules_;
-  const Menu* menu_ = nullptr;
+  const SearchSpace* space_ = nullptr;
   std::vector<Rank> ranks_;   // Best first.
   size_t unranked_left_ = 0;  // How many more pages keep these ranks.
   std::vector<Choice> choices_;

@@ -159,7 +159,7 @@ TEST(Learning, LogThatIsSyncedLineByLineIsLearnedFromOnce) {
     for (size_t length = kLineBytes; length <= kPageBytes; length += kLineBytes) {
       last = rig.write({{phrases(length, 1, page), {}, 7, page}});
     }
-    // Rewrites add up to a lesson long before the log itself does.
+    // Rewrites add up to enough for training long before the log itself does.
     EXPECT_TRUE(page >= 16 || rig.compressor.candidates().empty());
   }
   EXPECT_EQ(last.count(learned), 1U);

@@ -1,4 +1,4 @@
-#include "codecs/selection/lot.h"
+#include "codecs/selection/search_space.h"
 
 #include <algorithm>
 #include <array>
@@ -10,7 +10,7 @@ constexpr size_t kSurveyPages = 32;
 constexpr size_t kSurveyProbes = 64;
 // A further dictionary joins a shortlist only if it adds this much coverage, which chance does not.
 constexpr float kMinAddedCoverage = 0.012F;
-// Keeps the search tables of the lots in flight within the encoder cache.
+// Keeps the search tables of the partitions in flight within the encoder cache.
 constexpr size_t kMaxShortlistBytes = 2 * kMiB;
 
 using Coverages = std::array<float, kSurveyPages>;
@@ -22,14 +22,14 @@ float added_coverage(const Coverages& offered, const Coverages& held) {
 }
 
 // What was made from text is no use for binary pages, nor the reverse.
-bool may_suit(const Dictionary& dictionary, const Menu& menu) {
+bool may_suit(const Dictionary& dictionary, const SearchSpace& space) {
   return dictionary.kind() == DictionaryKind::fixed || dictionary.type() == DataType::unknown ||
-         is_textual(dictionary.type()) == is_textual(menu.page_class.type);
+         is_textual(dictionary.type()) == is_textual(space.page_class.type);
 }
 
 // Sketches see neither short matches nor entropy tables, and both suit a dictionary's own type.
-float head_start(const Dictionary& dictionary, const Menu& menu) {
-  const DataType type = menu.page_class.type;
+float head_start(const Dictionary& dictionary, const SearchSpace& space) {
+  const DataType type = space.page_class.type;
   return dictionary.type() == type && type != DataType::compressed ? 2 * kMinAddedCoverage : 0;
 }
 
@@ -48,7 +48,7 @@ size_t total_bytes(std::span<const SourcePage> pages) {
   return sum;
 }
 
-const Method* Menu::dictionary_method() const {
+const Method* SearchSpace::dictionary_method() const {
   const Method* best = nullptr;
   for (const Method* method : methods) {
     const bool suits = method->id != MethodId::zstd_x86 || page_class.is_x86_code;
@@ -57,7 +57,7 @@ const Method* Menu::dictionary_method() const {
   return best;
 }
 
-size_t Menu::trial_bytes(const SourcePage& page, const Candidate* candidate) const {
+size_t SearchSpace::trial_bytes(const SourcePage& page, const Candidate* candidate) const {
   std::array<uint8_t, kPageBytes> payload;
   const EncodeSettings settings = {
       dictionary_of(candidate), level_for(dictionary_method(), effort_of(mode).level), page.index};
@@ -75,24 +75,25 @@ Match best_match(const Candidates& candidates, const Probes& probes) {
   return best;
 }
 
-Candidates shortlist(const Candidates& pool, std::span<const SourcePage> pages, const Menu& menu) {
+Candidates shortlist(const Candidates& pool, std::span<const SourcePage> pages,
+                     const SearchSpace& space) {
   std::vector<Probes> surveyed;
   for (const SourcePage& page : spread(pages, std::min(8 + pages.size() / 32, kSurveyPages))) {
     surveyed.emplace_back(page.bytes, kSurveyProbes);
   }
   std::vector<Coverages> offers(pool.size());
   for (size_t i = 0; i < pool.size(); ++i) {
-    if (!may_suit(*pool[i]->dictionary, menu)) continue;
+    if (!may_suit(*pool[i]->dictionary, space)) continue;
     for (size_t page = 0; page < surveyed.size(); ++page) {
       offers[i][page] =
-          pool[i]->sketch.coverage(surveyed[page]) + head_start(*pool[i]->dictionary, menu);
+          pool[i]->sketch.coverage(surveyed[page]) + head_start(*pool[i]->dictionary, space);
     }
   }
 
   Candidates chosen;
   Coverages held{};
   size_t chosen_bytes = 0;
-  while (chosen.size() < effort_of(menu.mode).shortlist && chosen_bytes < kMaxShortlistBytes) {
+  while (chosen.size() < effort_of(space.mode).shortlist && chosen_bytes < kMaxShortlistBytes) {
     size_t best = pool.size();
     float best_gain = kMinAddedCoverage * static_cast<float>(surveyed.size());
     for (size_t i = 0; i < pool.size(); ++i) {

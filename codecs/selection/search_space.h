@@ -1,11 +1,11 @@
-// A window is planned in lots: its pages of one class and mode, whatever files they come from.
+// A window is planned in partitions: its pages of one class and mode, whatever files they come
+// from. Each has its own methods and dictionaries to choose among.
 #pragma once
 
 #include <cstdint>
 #include <span>
 #include <vector>
 
-#include "codecs/compressor.h"
 #include "codecs/selection/candidate_pool.h"
 #include "codecs/selection/page_class.h"
 #include "codecs/selection/rules.h"
@@ -27,8 +27,8 @@ struct SourcePage {
 std::vector<SourcePage> spread(std::span<const SourcePage> pages, size_t count);
 size_t total_bytes(std::span<const SourcePage> pages);
 
-// What the pages of a lot may be encoded with.
-struct Menu {
+// What the pages of a partition may be encoded with.
+struct SearchSpace {
   PageClass page_class;
   Mode mode = Mode::standard;
   Methods methods;
@@ -53,6 +53,7 @@ Match best_match(const Candidates& candidates, const Probes& probes);
 
 // The few of `pool` that between them hold most of `pages`, best first. `pool` has the most
 // recently used last.
-Candidates shortlist(const Candidates& pool, std::span<const SourcePage> pages, const Menu& menu);
+Candidates shortlist(const Candidates& pool, std::span<const SourcePage> pages,
+                     const SearchSpace& space);
 
 }  // namespace dictfs::codecs
