@@ -22,9 +22,20 @@ threads_dep = dependency('threads')
 fmt_dep = dependency('fmt', include_type: 'system')
 spdlog_dep = dependency('spdlog', include_type: 'system')
 xxhash_dep = dependency('libxxhash', include_type: 'system')
-zstd_dep = dependency('libzstd', include_type: 'system')
+# codecs/zstd_api.h uses functions that may change between releases of the shared library.
+zstd_package = dependency('libzstd', include_type: 'system')
+zstd_dep = declare_dependency(dependencies: [
+  zstd_package.partial_dependency(compile_args: true, includes: true),
+  cpp.find_library('zstd', static: true, dirs: zstd_package.get_variable('libdir'))])
 lz4_dep = dependency('liblz4', include_type: 'system')
 lmdb_dep = dependency('lmdb', include_type: 'system')
+# Other series write another file format. The header is asked, as LMDB ships no pkg-config file of its own.
+lmdb_series = '@0@.@1@'.format(
+  cpp.get_define('MDB_VERSION_MAJOR', prefix: '#include <lmdb.h>', dependencies: lmdb_dep),
+  cpp.get_define('MDB_VERSION_MINOR', prefix: '#include <lmdb.h>', dependencies: lmdb_dep))
+if lmdb_series != '0.9'
+  error('dictfs needs LMDB 0.9.x, whose file format its stores have, but lmdb.h is of ' + lmdb_series)
+endif
 asio_dep = dependency('boost', include_type: 'system')
 json_dep = dependency('nlohmann_json', include_type: 'system')
 fuse_dep = dependency('fuse3', version: '>= 3.14', include_type: 'system')

@@ -2,7 +2,7 @@
 #pragma once
 
 // Dictionaries held by reference and explicit table sizes are only in this part of the interface.
-// No stored byte depends on it.
+// zstd allows it only with static linking, which meson.build sees to. No stored byte depends on it.
 #define ZSTD_STATIC_LINKING_ONLY
 #include <zdict.h>
 #include <zstd.h>

@@ -24,6 +24,9 @@ DEFAULT_TIME_LIMIT_SECONDS = 120
 def pytest_sessionstart():
     if not os.access(DICTFS, os.X_OK):
         raise pytest.UsageError(f"{DICTFS} is missing; build it, or set DICTFS to the program")
+    # Under nohup, programs would inherit the ignored SIGHUP. They do not inherit a handler.
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, lambda *_: None)
 
 
 @pytest.fixture(autouse=True)
