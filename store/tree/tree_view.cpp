@@ -94,9 +94,10 @@ PolicySettings TreeView::effective_settings(const Inode& inode) {
 
 codecs::Policy policy_of(TreeView& tree, const Inode& inode, codecs::Mode mount_mode) {
   const PolicySettings settings = tree.effective_settings(inode);
+  // A deleted file that is still open must not get back into the dictionaries after a purge.
   return {.mode = settings.mode.value_or(mount_mode),
           .type = settings.type.value_or(inode.guessed_type),
-          .learn = settings.learn.value_or(true)};
+          .learn = inode.links > 0 && settings.learn.value_or(true)};
 }
 
 }  // namespace dictfs::store

@@ -21,10 +21,11 @@ std::optional<ChunkVisit> describe_old(MetadataReader& reader, const Row& row,
   if (newest == snapshots.begin() || !reader.get(SnapshotInfo::key(*--newest))) return std::nullopt;
   TreeView tree(reader, *newest);
   auto visit = describe(tree, history::row_of(row.key), history::decode(row.value), default_mode);
-  // Taking a file out of learning covers its older versions too.
+  if (!visit) return std::nullopt;
+  // Deleting a file, or taking it out of learning, covers its older versions too.
   TreeView live(reader);
-  const auto now = visit ? live.find_inode(visit->inode) : std::nullopt;
-  if (now && live.effective_settings(*now).learn == false) visit->policy.learn = false;
+  const auto now = live.find_inode(visit->inode);
+  if (!now || !policy_of(live, *now, default_mode).learn) visit->policy.learn = false;
   return visit;
 }
 

@@ -218,3 +218,42 @@ def test_a_purge_takes_a_deleted_file_out_of_the_dictionaries(volume, settle):
     assert not holders()
     assert read_back(volume, "file") == content
     volume.fsck()
+
+
+@pytest.mark.parametrize("holder", ["open file", "snapshot of the open file", "older snapshot"])
+def test_a_deleted_file_that_is_still_held_is_not_learned_again(volume, holder):
+    secret = secret_lines(MIB)
+    (volume / "secret").write_bytes(secret)
+    (volume / "file").write_bytes(samples.json_lines(64 * KIB, 8))
+    with open(volume / "secret", "rb") as still_open:
+        if holder == "older snapshot":
+            volume.snapshot("create", "held")
+            (volume / "secret").write_bytes(b"")
+        (volume / "secret").unlink()
+        if holder == "snapshot of the open file":
+            volume.snapshot("create", "held")
+            still_open.close()
+        dictfs("dict", "remove", volume.path, "--all")
+        volume.recompress("default")
+        dictfs("dict", "train", volume.path, "--size", "16K")
+        assert not any(b"swordfish" in exported(volume, entry) for entry in dictionaries(volume))
+        if holder == "open file":
+            os.posix_fadvise(still_open.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            assert still_open.read() == secret
+    volume.fsck()
+
+
+def test_a_replaced_output_file_is_no_more_readable_than_a_new_one(folder):
+    store, output = folder / "store", folder / "output"
+    dictfs("init", store)
+    (folder / "words").write_bytes(samples.text(8 * KIB))
+    dictfs("dict", "import", store, folder / "words", "--raw")
+    for words, umask, mode in [
+        (("dict", "export", store, "words"), 0o022, 0o600),
+        (("stats", store, "--html"), 0o022, 0o664),
+        (("stats", store, "--html"), 0o077, 0o600),
+    ]:
+        output.write_bytes(b"old" * MIB)
+        output.chmod(0o664)
+        dictfs(*words, output, umask=umask)
+        assert output.stat().st_mode & 0o777 == mode and b"oldold" not in output.read_bytes()
