@@ -15,7 +15,7 @@
 #include "base/error.h"
 #include "base/text.h"
 #include "codecs/compressor.h"
-#include "codecs/selection/lot.h"
+#include "codecs/selection/search_space.h"
 
 namespace dictfs::codecs {
 namespace {
