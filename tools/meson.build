@@ -4,6 +4,7 @@ stats_page = configure_file(input: 'report/stats_page.cpp.in', output: 'stats_pa
   configuration: {'PAGE': import('fs').read('report/stats_page.html')})
 
 dictfs_program = executable('dictfs',
+  'access/mount_server.cpp',
   'access/mount_table.cpp',
   'access/open_store.cpp',
   'access/output_file.cpp',
@@ -13,6 +14,7 @@ dictfs_program = executable('dictfs',
   'cli/help.cpp',
   'cli/json_output.cpp',
   'cli/progress_meter.cpp',
+  'cli/shell_word.cpp',
   'cli/signals.cpp',
   'cli/terminal.cpp',
   'commands/analyze.cpp',

@@ -3,11 +3,13 @@
 #include <fcntl.h>
 #include <poll.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
 #include <sys/un.h>
 
 #include <array>
 #include <cerrno>
 #include <chrono>
+#include <cstddef>
 #include <nlohmann/json.hpp>
 
 #include "fs/control/protocol.h"
@@ -18,39 +20,74 @@ namespace {
 constexpr int kTickMilliseconds = 100;
 constexpr auto kStatusPatience = std::chrono::seconds(3);
 
+// Empty, with errno set, on failure.
+Descriptor connect_to(const std::string& path, int flags) {
+  sockaddr_un address{.sun_family = AF_UNIX};
+  const size_t length =
+      offsetof(sockaddr_un, sun_path) + path.copy(address.sun_path, sizeof address.sun_path - 1);
+  Descriptor socket(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | flags, 0));
+  if (!socket || connect(socket.get(), reinterpret_cast<sockaddr*>(&address), length) != 0) {
+    return {};
+  }
+  return socket;
+}
+
 }  // namespace
 
 std::optional<Client> Client::connect(const std::string& store_path) {
-  const Descriptor folder(open(store_path.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
-  if (folder) {
-    sockaddr_un address{.sun_family = AF_UNIX};
-    socket_path(folder).copy(address.sun_path, sizeof address.sun_path - 1);
-    Descriptor socket(::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
-    if (socket &&
-        ::connect(socket.get(), reinterpret_cast<sockaddr*>(&address), sizeof address) == 0) {
-      return Client(std::move(socket));
+  Descriptor folder = open_folder(store_path);
+  Descriptor socket = folder ? connect_to(socket_path(folder), 0) : Descriptor();
+  if (socket) return Client(std::move(socket));
+  const int code = errno;
+  if (code == EACCES) throw Error::refused(code, kOnlyOwnerAndRoot);
+  if (struct stat status{}; folder && fstat(folder.get(), &status) == 0) {
+    const std::string key = folder_key(folder);
+    for (const AbstractName& name : abstract_names()) {
+      if (!name.is_writer || name.store_key != key) continue;
+      if (auto client = connect(name, status.st_uid)) {
+        client->store_folder_ = std::move(folder);
+        return client;
+      }
     }
   }
-  const int code = errno;
   if (code == ENOENT || code == ENOTDIR || code == ECONNREFUSED) return std::nullopt;
-  if (code != EACCES) throw Error::io(code, "cannot reach the control socket of " + store_path);
-  throw Error::refused(code, "permission denied; only the store's owner and root may do this");
+  throw Error::io(code, "cannot reach the control socket of " + store_path);
+}
+
+std::optional<Client> Client::connect(const AbstractName& name, uid_t owner) {
+  // A stranger who has taken the name could keep a blocking call waiting.
+  Descriptor socket = connect_to(name.address(), SOCK_NONBLOCK);
+  const auto peer = socket ? peer_of(socket.get()) : std::nullopt;
+  if (!peer || (peer->uid != 0 && peer->uid != geteuid() && peer->uid != owner)) {
+    return std::nullopt;
+  }
+  fcntl(socket.get(), F_SETFL, 0);
+  return Client(std::move(socket));
 }
 
 Json Client::status_of(const std::string& store_path) {
-  const auto deadline = std::chrono::steady_clock::now() + kStatusPatience;
   try {
     auto client = connect(store_path);
-    if (!client) return {};
-    return client->call(kStatusOperation, {}, [&](const Progress&) {
-      if (std::chrono::steady_clock::now() > deadline) throw Error::refused(ETIMEDOUT);
-    });
+    return client ? client->status(kStatusPatience) : Json();
   } catch (const Error&) {
     return {};
   }
 }
 
+Json Client::status(std::chrono::seconds patience) {
+  const auto deadline = std::chrono::steady_clock::now() + patience;
+  Json status = call(kStatusOperation, {}, [&](const Progress&) {
+    if (std::chrono::steady_clock::now() > deadline) throw Error::refused(ETIMEDOUT);
+  });
+  status["pid"] = peer_of(socket_.get()).value_or(ucred{}).pid;
+  return status;
+}
+
 void Client::send(std::string_view bytes) {
+  if (store_folder_) {
+    if (!send_with_folder(socket_.get(), bytes.front(), store_folder_)) return;
+    bytes.remove_prefix(1);
+  }
   while (!bytes.empty()) {
     const ssize_t sent = ::send(socket_.get(), bytes.data(), bytes.size(), MSG_NOSIGNAL);
     // A server that hangs up early has left its reason to be read.

@@ -1,23 +1,32 @@
 #pragma once
 
+#include <chrono>
 #include <optional>
 #include <string>
 #include <string_view>
 
 #include "base/descriptor.h"
 #include "fs/control/operation.h"
+#include "fs/control/rendezvous.h"
 
 namespace dictfs::fs::control {
 
 // One call to the process that holds a store.
 class Client {
  public:
-  // Nothing if no process listens there. Throws if one may and the caller cannot reach it.
+  // To the store's writer. Nothing if there is none. Throws if there may be one and the caller
+  // cannot reach it.
   static std::optional<Client> connect(const std::string& store_path);
+  // Nothing unless the name is held by root, the caller's own user or `owner`.
+  static std::optional<Client> connect(const AbstractName& name, uid_t owner);
 
-  // {pid, activity, closing} of the process that listens there. Null if none does, or if it does
-  // not answer within a few seconds.
+  // The status() of the store's writer. Null if there is none, or if it does not answer within a
+  // few seconds.
   static Json status_of(const std::string& store_path);
+
+  // The reply to kStatusOperation, with the pid that the process has in the caller's namespace, or
+  // 0. Throws as call() does, or ETIMEDOUT.
+  Json status(std::chrono::seconds patience);
 
   // Returns the reply, or throws the operation's error: ESHUTDOWN if the server was closing and did
   // not begin, ECONNRESET if it went away. `progress` is called several times a second even when
@@ -34,6 +43,7 @@ class Client {
   std::optional<std::string> receive_line();
 
   Descriptor socket_;
+  Descriptor store_folder_;  // If set, it goes with the request as proof.
   std::string received_;
   size_t searched_bytes_ = 0;  // So many at the start of received_ hold no newline.
 };

@@ -1,11 +1,15 @@
 #include "fs/control/connection.h"
 
+#include <sys/stat.h>
+
 #include <boost/asio/post.hpp>
 #include <boost/asio/read_until.hpp>
 #include <boost/asio/write.hpp>
+#include <filesystem>
 #include <nlohmann/json.hpp>
 
 #include "fs/control/protocol.h"
+#include "fs/control/rendezvous.h"
 
 namespace dictfs::fs::control {
 namespace {
@@ -26,6 +30,18 @@ constexpr const char* kClosing = "the store is being closed; try again";
 
 void Connection::serve() {
   close_after(kPatience);
+  socket_.async_wait(Socket::wait_read, [this, self = shared_from_this()](const ErrorCode& error) {
+    char first = 0;
+    const auto proof = error ? std::nullopt : receive_with_folder(socket_.native_handle(), first);
+    if (!proof) return close();
+    const std::string key = folder_key(*proof);
+    if (!key.empty() && key == folder_key(server_.folder)) reaches_store_ = true;
+    input_ = first;
+    read_request();
+  });
+}
+
+void Connection::read_request() {
   asio::async_read_until(socket_, asio::dynamic_buffer(input_, kMaxRequestBytes), '\n',
                          [this, self = shared_from_this()](const ErrorCode& error, size_t length) {
                            if (error == asio::error::not_found)
@@ -52,18 +68,30 @@ void Connection::on_server_end(const std::string& outcome) {
   close_after(kPatienceAtTheEnd);
 }
 
+Json Connection::status() const {
+  const Purpose& purpose = server_.purpose;
+  std::error_code ignored;
+  const std::string store_path = std::filesystem::read_symlink(
+      "/proc/self/fd/" + std::to_string(server_.folder.get()), ignored);
+  return {{"pid", getpid()},
+          {"activity", purpose.activity},
+          {"closing", server_.calls.stopped()},
+          {"writable", server_.is_writer},
+          {"store_path", store_path},
+          {"store_key", folder_key(server_.folder)},
+          {"mount_device", purpose.is_mounted && purpose.is_mounted() ? purpose.mount_device : ""}};
+}
+
 void Connection::dispatch(Json message) {
   const auto name = message.at("operation").get<std::string>();
-  if (name == kStatusOperation) {
-    const Json status = {
-        {"pid", getpid()}, {"activity", server_.activity}, {"closing", server_.calls.stopped()}};
-    return conclude(encode_message({{"reply", status}}));
-  }
+  if (name == kStatusOperation) return conclude(encode_message({{"reply", status()}}));
   watch_for_hangup();
   if (name == kAwaitCloseOperation) {
     awaits_close_ = true;
     return send(encode_message({{"notice", {{"pid", getpid()}}}}));
   }
+  // A container may share the network namespace and the user, and yet have no right to the store.
+  if (!reaches_store_ && name != kSyncOperation) return refuse(EACCES, kOnlyOwnerAndRoot);
   const Operation& operation = find_operation(server_.operations, name);
   const bool started = server_.calls.start(
       cancel_, [self = shared_from_this(), &operation, request = std::move(message["request"])] {
@@ -100,7 +128,9 @@ void Connection::run_call(const Operation& operation, const Json& request) {
   };
   std::string last_line;
   try {
-    const Call call{server_.filesystem, request, progress, cancel_.get_token(), notify};
+    struct stat folder {};
+    const bool is_own = fstat(server_.folder.get(), &folder) == 0 && folder.st_uid == geteuid();
+    const Call call{server_.filesystem, request, progress, cancel_.get_token(), notify, is_own};
     last_line = encode_message({{"reply", operation.run(call)}});
   } catch (const Error& error) {
     last_line = encode_error(error);

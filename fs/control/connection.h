@@ -11,8 +11,10 @@
 #include <set>
 #include <string>
 
+#include "base/descriptor.h"
 #include "fs/control/call_threads.h"
 #include "fs/control/operation.h"
+#include "fs/control/server.h"
 
 namespace dictfs::fs::control {
 
@@ -22,7 +24,9 @@ class Connection;
 struct ServerState {
   Filesystem& filesystem;
   const OperationTable operations;
-  const std::string activity;
+  const Purpose purpose;
+  const Descriptor folder;
+  const bool is_writer;
 
   boost::asio::io_context context{1};
   // For the thread that runs `context` alone. A connection takes itself out when it closes.
@@ -35,8 +39,12 @@ class Connection : public std::enable_shared_from_this<Connection> {
  public:
   using Socket = boost::asio::local::stream_protocol::socket;
 
-  Connection(ServerState& server, Socket socket)
-      : server_(server), socket_(std::move(socket)), deadline_(server.context) {}
+  // A client that has come through the store's folder need not prove that it can reach it.
+  Connection(ServerState& server, Socket socket, bool reaches_store)
+      : server_(server),
+        socket_(std::move(socket)),
+        deadline_(server.context),
+        reaches_store_(reaches_store) {}
 
   // Reads the request, answers it and closes.
   void serve();
@@ -46,7 +54,9 @@ class Connection : public std::enable_shared_from_this<Connection> {
   void on_server_end(const std::string& outcome);
 
  private:
+  void read_request();
   void dispatch(Json message);
+  Json status() const;
   void watch_for_hangup();
   void run_call(const Operation& operation, const Json& request);
 
@@ -61,6 +71,7 @@ class Connection : public std::enable_shared_from_this<Connection> {
   ServerState& server_;
   Socket socket_;
   boost::asio::steady_timer deadline_;
+  bool reaches_store_;
   std::stop_source cancel_;
   std::string input_;
   char unexpected_byte_ = 0;

@@ -30,6 +30,9 @@ struct Call {
   std::stop_token stop;
   // Tells the caller something ahead of the reply. Notices are queued, so send only a few.
   NoticeCallback notify;
+  // Whether this process runs as the owner of the store's folder. Only calls through the socket
+  // get it.
+  bool is_own_store = false;
 };
 
 struct Operation {

@@ -5,8 +5,6 @@
 #include <cerrno>
 #include <nlohmann/json.hpp>
 
-#include "store/host/layout.h"
-
 namespace dictfs::fs::control {
 namespace {
 
@@ -96,10 +94,6 @@ Error decode_error(const Json& error) {
 Progress decode_progress(const Json& progress) {
   return {progress.at("phase").get_ref<const std::string&>(), progress.at("done").get<uint64_t>(),
           progress.at("total").get<uint64_t>(), progress.at("unit").get<Progress::Unit>()};
-}
-
-std::string socket_path(const Descriptor& store_folder) {
-  return fmt::format("/proc/self/fd/{}/{}", store_folder.get(), store::kControlSocketFile);
 }
 
 }  // namespace dictfs::fs::control

@@ -1,5 +1,5 @@
-// What travels over STORE/control. A message is one line of JSON, in whose strings the code points
-// 0 to 255 stand for bytes, so that any file name survives. A client sends one request:
+// What travels over a control socket. A message is one line of JSON, in whose strings the code
+// points 0 to 255 stand for bytes, so that any file name survives. A client sends one request:
 //   {"operation": NAME, "request": ...}
 // and gets any number of {"progress": ...} and {"notice": ...}, then {"reply": ...} or
 // {"error": ...}. A client cancels its call by closing its sending side.
@@ -10,7 +10,6 @@
 #include <string_view>
 
 #include "base/bytes.h"
-#include "base/descriptor.h"
 #include "base/error.h"
 #include "fs/control/operation.h"
 
@@ -20,11 +19,18 @@ namespace dictfs::fs::control {
 inline constexpr size_t kMaxRequestBytes = 128 * kMiB;
 inline constexpr size_t kMaxReplyBytes = 1024 * kMiB;
 
+inline constexpr const char* kOnlyOwnerAndRoot =
+    "permission denied; only the store's owner and root may do this";
+
 // The server answers these two itself, even while it is closing.
-// {} -> {pid, activity, closing}
+// {} -> {pid, activity, closing, writable, store_path, store_key, mount_device}. The path is where
+// the store is now. The device is empty unless the kernel still has the mount.
 inline constexpr std::string_view kStatusOperation = "status";
 // {} -> the notice {pid} at once, and then the outcome of the last commit when the store is free.
 inline constexpr std::string_view kAwaitCloseOperation = "await_close";
+// {} -> {} when all that has reached the store is durable. Like the two above, it reveals and
+// changes no data, so it needs no proof that the client can reach the store.
+inline constexpr std::string_view kSyncOperation = "sync";
 
 // A copy with each string and key put through `convert`.
 Json convert_strings(const Json& value, std::string (*convert)(const std::string&));
@@ -39,8 +45,5 @@ Json decode_message(std::string_view line);
 Error decode_error(const Json& error);
 // The result points into `progress`.
 Progress decode_progress(const Json& progress);
-
-// A path to the socket of an open store folder that fits a socket address, as the real one may not.
-std::string socket_path(const Descriptor& store_folder);
 
 }  // namespace dictfs::fs::control

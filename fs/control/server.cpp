@@ -1,6 +1,5 @@
 #include "fs/control/server.h"
 
-#include <fcntl.h>
 #include <sys/stat.h>
 
 #include <utility>
@@ -9,8 +8,11 @@
 #include <nlohmann/json.hpp>
 #include <thread>
 
+#include "base/log.h"
 #include "fs/control/connection.h"
 #include "fs/control/protocol.h"
+#include "fs/control/rendezvous.h"
+#include "fs/filesystem.h"
 
 namespace dictfs::fs::control {
 namespace {
@@ -22,80 +24,119 @@ using Protocol = asio::local::stream_protocol;
 constexpr size_t kMaxConnections = 128;
 constexpr auto kPauseAfterFailedAccept = std::chrono::milliseconds(100);
 
+struct Listener {
+  Listener(asio::io_context& context, bool is_in_store_folder)
+      : acceptor(context), pause(context), is_in_store(is_in_store_folder) {}
+
+  void open() { acceptor.assign(Protocol(), ::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0)); }
+
+  Protocol::acceptor acceptor;
+  asio::steady_timer pause;
+  const bool is_in_store;
+};
+
+OperationTable with_sync(OperationTable operations) {
+  operations[std::string(kSyncOperation)] = {Operation::Access::write, [](const Call& call) {
+                                               call.filesystem.store().sync();
+                                               return Json::object();
+                                             }};
+  return operations;
+}
+
 }  // namespace
 
 struct Server::Parts {
-  void listen();
-  void accept();
+  void listen_in_store();
+  void listen_by_name();
+  void accept(Listener& listener);
   bool admits(Protocol::socket& socket) const;
 
   ServerState state;
-  const Descriptor folder;
   bool has_socket_file = false;
 
   // For `thread` alone.
-  Protocol::acceptor acceptor{state.context};
-  asio::steady_timer accept_pause{state.context};
+  Listener in_store{state.context, true};
+  Listener by_name{state.context, false};
   std::jthread thread;
 };
 
-void Server::Parts::listen() {
-  const std::string path = socket_path(folder);
+void Server::Parts::listen_in_store() {
+  const std::string path = socket_path(state.folder);
   unlink(path.c_str());
-  acceptor.assign(Protocol(), ::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  in_store.open();
   // The file takes the socket's mode, so it is never open to others.
-  fchmod(acceptor.native_handle(), 0600);
-  acceptor.bind(Protocol::endpoint(path));
+  fchmod(in_store.acceptor.native_handle(), 0600);
+  in_store.acceptor.bind(Protocol::endpoint(path));
   has_socket_file = true;
   struct stat owner {};
-  if (geteuid() == 0 && fstat(folder.get(), &owner) == 0) {
+  if (geteuid() == 0 && fstat(state.folder.get(), &owner) == 0) {
     std::ignore = lchown(path.c_str(), owner.st_uid, owner.st_gid);
   }
-  acceptor.listen();
+  in_store.acceptor.listen();
+  accept(in_store);
+}
+
+void Server::Parts::listen_by_name() {
+  const AbstractName name{folder_key(state.folder), state.is_writer, state.purpose.mount_device,
+                          AbstractName::new_nonce()};
+  by_name.open();
+  by_name.acceptor.bind(Protocol::endpoint(name.address()));
+  by_name.acceptor.listen();
+  accept(by_name);
 }
 
 bool Server::Parts::admits(Protocol::socket& socket) const {
-  ucred peer{};
-  socklen_t size = sizeof peer;
+  const auto peer = peer_of(socket.native_handle());
+  if (!peer) return false;
   struct stat owner {};
-  return getsockopt(socket.native_handle(), SOL_SOCKET, SO_PEERCRED, &peer, &size) == 0 &&
-         fstat(folder.get(), &owner) == 0 &&
-         (peer.uid == 0 || peer.uid == owner.st_uid || peer.uid == geteuid());
+  return peer->uid == 0 || peer->uid == geteuid() ||
+         (fstat(state.folder.get(), &owner) == 0 && peer->uid == owner.st_uid);
 }
 
-void Server::Parts::accept() {
-  acceptor.async_accept([this](const ErrorCode& error, Protocol::socket socket) {
-    if (!acceptor.is_open()) return;
-    if (error) {
-      accept_pause.expires_after(kPauseAfterFailedAccept);
-      accept_pause.async_wait([this](const ErrorCode&) { accept(); });
-      return;
-    }
-    const bool admitted = admits(socket);
-    const auto connection = std::make_shared<Connection>(state, std::move(socket));
-    state.connections.insert(connection);
-    if (!admitted) {
-      connection->refuse(EACCES, "permission denied; only the store's owner and root may do this");
-    } else if (state.connections.size() > kMaxConnections) {
-      connection->refuse(EAGAIN, "too many commands are using the store; try again later");
-    } else {
-      connection->serve();
-    }
-    accept();
-  });
+void Server::Parts::accept(Listener& listener) {
+  listener.acceptor.async_accept(
+      [this, &listener](const ErrorCode& error, Protocol::socket socket) {
+        if (!listener.acceptor.is_open()) return;
+        if (error) {
+          listener.pause.expires_after(kPauseAfterFailedAccept);
+          listener.pause.async_wait([this, &listener](const ErrorCode&) { accept(listener); });
+          return;
+        }
+        const bool admitted = admits(socket);
+        const auto connection =
+            std::make_shared<Connection>(state, std::move(socket), listener.is_in_store);
+        state.connections.insert(connection);
+        if (!admitted) {
+          connection->refuse(EACCES, kOnlyOwnerAndRoot);
+        } else if (state.connections.size() > kMaxConnections) {
+          connection->refuse(EAGAIN, "too many commands are using the store; try again later");
+        } else {
+          connection->serve();
+        }
+        accept(listener);
+      });
 }
 
 Server::Server(const std::string& store_path, Filesystem& filesystem, OperationTable operations,
-               std::string activity)
-    : parts_(new Parts{{filesystem, std::move(operations), std::move(activity)},
-                       Descriptor(open(store_path.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC))}) {
+               Purpose purpose) {
+  const bool is_writer = filesystem.store().writable();
+  parts_.reset(
+      new Parts{{filesystem, is_writer ? with_sync(std::move(operations)) : OperationTable(),
+                 std::move(purpose), open_folder(store_path), is_writer}});
   try {
-    parts_->listen();
+    if (is_writer) parts_->listen_in_store();
   } catch (const boost::system::system_error& error) {
+    // Some filesystems have no sockets, and a full one has no room.
     remove_socket();
-    throw Error::io(error.code().value(), "cannot make the control socket in " + store_path);
+    log_info("{} cannot hold a socket ({}), so commands must run in this network namespace",
+             store_path, error.code().message());
   }
-  parts_->accept();
+  try {
+    parts_->listen_by_name();
+  } catch (const boost::system::system_error& error) {
+    log_warning("cannot make an abstract socket ({}), so other commands may not find this process",
+                error.code().message());
+  }
   parts_->thread = std::jthread([this] { parts_->state.context.run(); });
 }
 
@@ -110,7 +151,8 @@ void Server::stop_operations() {
 }
 
 void Server::remove_socket() {
-  if (std::exchange(parts_->has_socket_file, false)) unlink(socket_path(parts_->folder).c_str());
+  if (std::exchange(parts_->has_socket_file, false))
+    unlink(socket_path(parts_->state.folder).c_str());
 }
 
 void Server::finish(const std::optional<Error>& failure) {
@@ -118,7 +160,8 @@ void Server::finish(const std::optional<Error>& failure) {
   const std::string outcome =
       failure ? encode_error(*failure) : encode_message({{"reply", Json::object()}});
   asio::post(parts_->state.context, [&] {
-    parts_->acceptor.close();
+    parts_->in_store.acceptor.close();
+    parts_->by_name.acceptor.close();
     for (const auto& connection : std::exchange(parts_->state.connections, {})) {
       connection->on_server_end(outcome);
     }

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <memory>
 #include <optional>
 #include <string>
@@ -9,14 +10,24 @@
 
 namespace dictfs::fs::control {
 
-// Offers operations on the socket STORE/control to the store's owner, to root and to the user of
+// What the store is held for.
+struct Purpose {
+  std::string activity;      // Completes "the store is ...", as in "mounted at /mnt/data".
+  std::string mount_device;  // Empty if there is no mount.
+  // Whether the kernel still has that mount, after which another may get its device number. Called
+  // on the server's thread.
+  std::function<bool()> is_mounted;
+};
+
+// Offers operations on the sockets of rendezvous.h to the store's owner, to root and to the user of
 // this process. It ends in three steps, which the destructor makes up for if they were left out.
 class Server {
  public:
-  // The caller holds the store's exclusive lock, so a socket that is there already is stale and is
-  // replaced. `activity` completes "the store is ...", as in "mounted at /mnt/data".
+  // The caller holds the store's lock, so a socket that is there already is stale and is replaced.
+  // A socket that cannot be made is logged and done without. A store that is not writable gets
+  // only the abstract one and offers no operations, as other readers can open it themselves.
   Server(const std::string& store_path, Filesystem& filesystem, OperationTable operations,
-         std::string activity);
+         Purpose purpose);
   ~Server();
 
   // Cancels the calls in progress, waits for them and refuses new ones. The filesystem is not used

@@ -1,6 +1,7 @@
 #include "fs/fuse/session.h"
 
 #include <fcntl.h>
+#include <poll.h>
 
 #include <algorithm>
 #include <array>
@@ -71,15 +72,17 @@ void route_messages(fuse_session* session) {
     throw std::bad_alloc();
 }
 
-// Only root can lift a mount's limit of 128 KiB. For others the store's own readahead has to do.
-void allow_larger_readahead(const std::string& mount_point) {
+std::string device_of(const std::string& mount_point) {
   struct statx facts {};
   // Asks for nothing, since no request would be answered yet.
-  if (geteuid() != 0 || statx(AT_FDCWD, mount_point.c_str(), AT_STATX_DONT_SYNC, 0, &facts) != 0) {
-    return;
-  }
-  const std::string setting =
-      fmt::format("/sys/class/bdi/{}:{}/read_ahead_kb", facts.stx_dev_major, facts.stx_dev_minor);
+  if (statx(AT_FDCWD, mount_point.c_str(), AT_STATX_DONT_SYNC, 0, &facts) != 0) return "";
+  return fmt::format("{}:{}", facts.stx_dev_major, facts.stx_dev_minor);
+}
+
+// Only root can lift a mount's limit of 128 KiB. For others the store's own readahead has to do.
+void allow_larger_readahead(const std::string& device) {
+  if (geteuid() != 0 || device.empty()) return;
+  const std::string setting = fmt::format("/sys/class/bdi/{}/read_ahead_kb", device);
   const Descriptor file(open(setting.c_str(), O_WRONLY | O_CLOEXEC));
   if (file) dprintf(file.get(), "%zu", kReadaheadBytes / kKiB);
 }
@@ -128,6 +131,7 @@ struct EndSession {
 struct Session::Parts {
   Mount mount;
   std::string mount_point;
+  std::string device;
   std::unique_ptr<fuse_session, EndSession> session;
   std::optional<RequestLoop> loop;
   std::atomic<bool> ended = false;
@@ -154,13 +158,23 @@ Session::Session(Filesystem& filesystem, const MountSettings& settings)
     throw Error::refused(parts_->session ? EPERM : EINVAL,
                          messages.empty() ? "fusermount3 refused the mount" : messages);
   }
-  allow_larger_readahead(settings.mount_point);
+  parts_->device = device_of(settings.mount_point);
+  allow_larger_readahead(parts_->device);
   parts_->mount.loop = &parts_->loop.emplace(parts_->session.get());
   parts_->mount.kernel_cache.attach(parts_->session.get(), *parts_->loop);
   route_messages(parts_->session.get());
 }
 
 Session::~Session() = default;
+
+const std::string& Session::device() const {
+  return parts_->device;
+}
+
+bool Session::is_connected() const {
+  pollfd connection{.fd = fuse_session_fd(parts_->session.get())};
+  return poll(&connection, 1, 0) <= 0;
+}
 
 void Session::run(const std::function<void()>& on_ending) {
   Filesystem& filesystem = parts_->mount.filesystem;

@@ -22,6 +22,11 @@ class Session {
   Session(Filesystem& filesystem, const MountSettings& settings);
   ~Session();
 
+  // As the mount table gives it: "0:45". Empty if it cannot be told.
+  const std::string& device() const;
+  // False once the kernel has let go of the filesystem. Thread-safe.
+  bool is_connected() const;
+
   // Serves requests until the filesystem is unmounted or stop() is called. No handler is running
   // when it returns. Calls `on_ending` once as soon as it takes no more, which may be long before.
   void run(const std::function<void()>& on_ending);

@@ -49,9 +49,8 @@ void wait_for(const std::stop_token& stop) {
 }
 
 // The store's owner may call, and must not get sockets made with another user's rights.
-void require_own_store(store::Store& store) {
-  struct stat folder {};
-  if (stat(store.path().c_str(), &folder) != 0 || folder.st_uid != geteuid()) {
+void require_own_store(const control::Call& call) {
+  if (!call.is_own_store) {
     throw Error::refused(EPERM,
                          "the store is held by a process of a user who does not own it; unmount it "
                          "first");
@@ -59,7 +58,7 @@ void require_own_store(store::Store& store) {
 }
 
 Json run_operation(const control::Call& call) {
-  require_own_store(call.filesystem.store());
+  require_own_store(call);
   const Offer offer = decode(call.request);
   bool began = false;
   const auto tell_caller = [&](const Offered& offered) {

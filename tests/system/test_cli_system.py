@@ -152,6 +152,49 @@ def test_unmount_says_so_if_another_namespace_keeps_the_mount(script):
     """)
 
 
+def test_users_and_root_find_a_users_mount_without_its_socket_file(script):
+    script("""
+        echo user_allow_other > fuse.conf
+        owner dictfs mount home/store home/mount -o allow_other
+        owner sh -c 'mv home/store home/moved; rm home/moved/control; chmod 755 home/moved'
+        owner dictfs snapshot create home/mount mine
+        fails 'owner and root' other dictfs snapshot list home/mount
+        fails 'owner and root' other dictfs snapshot list home/moved
+        owner dictfs unmount home/mount
+        flock --nonblock home/moved true
+
+        owner dictfs mount home/moved home/mount
+        mv home/moved home/store
+        dictfs snapshot create home/mount roots
+        dictfs unmount home/mount
+        flock --nonblock home/store true
+    """)
+
+
+def test_root_clears_a_users_dead_mount(script):
+    script("""
+        setpriv --reuid=nobody --regid=nogroup --clear-groups \\
+          dictfs mount -f home/store home/mount &
+        until owner dictfs stats home/mount; do sleep 0.05; done
+        kill -9 $!
+        wait $! || true
+        dictfs unmount home/mount 2> said
+        grep 'had ended' said
+    """)
+
+
+def test_a_store_that_is_hidden_can_still_be_unmounted(script):
+    script("""
+        mkdir host
+        dictfs mount host/store home/mount
+        mount -t tmpfs cover host
+        fails hidden dictfs stats home/mount
+        dictfs unmount home/mount
+        umount host
+        flock --nonblock host/store true
+    """)
+
+
 def test_a_background_mount_logs_to_syslog(script, folder):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as log:
         log.bind(str(folder / "log"))

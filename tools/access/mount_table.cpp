@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <charconv>
 #include <filesystem>
 #include <fstream>
 
@@ -30,6 +31,16 @@ std::string unescape(std::string_view field) {
   return text;
 }
 
+uid_t owner_in(std::string_view options) {
+  constexpr std::string_view kName = "user_id=";
+  uid_t owner = 0;
+  for (const std::string_view option : split(options, ',')) {
+    if (!option.starts_with(kName)) continue;
+    std::from_chars(option.data() + kName.size(), option.data() + option.size(), owner);
+  }
+  return owner;
+}
+
 // ID PARENT DEVICE ROOT MOUNT_POINT OPTIONS [TAG...] - TYPE SOURCE FILESYSTEM_OPTIONS
 std::optional<MountEntry> parse_mount(std::string_view line) {
   const auto fields = split(line, ' ');
@@ -38,7 +49,8 @@ std::optional<MountEntry> parse_mount(std::string_view line) {
     return std::nullopt;
   }
   return MountEntry{std::string(fields[0]), std::string(fields[2]), unescape(fields[3]),
-                    unescape(fields[4]),    unescape(dash[2]),      dash[3].starts_with("ro")};
+                    unescape(fields[4]),    unescape(dash[2]),      dash[3].starts_with("ro"),
+                    owner_in(dash[3])};
 }
 
 std::string mount_id_of(const Descriptor& file) {
@@ -57,6 +69,12 @@ bool MountEntry::is_dead() const {
   return statfs(mount_point.c_str(), &ignored) != 0 && (errno == ENOTCONN || errno == ECONNABORTED);
 }
 
+bool MountEntry::admits_caller() const {
+  // The kernel answers a stranger itself, with blanks.
+  struct statfs facts {};
+  return statfs(mount_point.c_str(), &facts) == 0 ? facts.f_namelen != 0 : errno != EACCES;
+}
+
 std::vector<MountEntry> dictfs_mounts() {
   std::vector<MountEntry> mounts;
   std::ifstream table("/proc/self/mountinfo");
@@ -64,13 +82,6 @@ std::vector<MountEntry> dictfs_mounts() {
     if (auto mount = parse_mount(line)) mounts.push_back(std::move(*mount));
   }
   return mounts;
-}
-
-std::optional<MountEntry> live_mount_of(const std::string& store_path) {
-  for (const MountEntry& mount : dictfs_mounts()) {
-    if (mount.store_path == store_path && !mount.is_dead()) return mount;
-  }
-  return std::nullopt;
 }
 
 std::optional<Location> locate(const std::string& path) {

@@ -1,6 +1,8 @@
 // Where paths lead, and what is mounted there.
 #pragma once
 
+#include <sys/types.h>
+
 #include <optional>
 #include <string>
 #include <string_view>
@@ -14,16 +16,17 @@ struct MountEntry {
   std::string device;  // Shared by the bind mounts of one filesystem.
   std::string root;    // The path in the store that is mounted: "/", except for a bind mount.
   std::string mount_point;
-  std::string store_path;
+  std::string store_path;  // When it was mounted. See current_store_path().
   bool read_only = false;  // The filesystem is, not just this view of it.
+  uid_t owner = 0;         // Who mounted it.
 
-  // Whether its process has gone.
+  // Whether its process is known to have gone.
   bool is_dead() const;
+  // False for another user's mount without allow_other, of which not even root can tell is_dead().
+  bool admits_caller() const;
 };
 
 std::vector<MountEntry> dictfs_mounts();
-// A mount of the store that is not dead.
-std::optional<MountEntry> live_mount_of(const std::string& store_path);
 
 struct Location {
   std::string path;                 // Absolute, without symbolic links.

@@ -16,7 +16,9 @@
 #include "fs/control/client.h"
 #include "store/host/layout.h"
 #include "store/store.h"
+#include "tools/access/mount_server.h"
 #include "tools/access/mount_table.h"
+#include "tools/cli/shell_word.h"
 #include "tools/cli/signals.h"
 
 namespace dictfs::tools {
@@ -33,16 +35,6 @@ struct Holder {
   std::string description;  // Completes "the store is ...", with the next step.
   enum class State { staying, unknown, closing } state = State::unknown;
 };
-
-bool is_free(const std::string& path, bool exclusive) {
-  try {
-    store::lock_store(path, exclusive);
-  } catch (const Error& error) {
-    // Opening the store explains any other failure better.
-    return error.code() != EBUSY;
-  }
-  return true;
-}
 
 // Empty if the kernel does not show it. Its lines begin "1: FLOCK ADVISORY WRITE 412 08:01:1234".
 std::string locking_pid(const std::string& path) {
@@ -71,11 +63,13 @@ Holder find_holder(const std::string& path) {
   const fs::control::Json status = fs::control::Client::status_of(path);
   const bool answered = status.is_object();
   if (answered && status.at("closing").get<bool>()) return {"", Holder::State::closing};
-  const std::string pid = answered ? status.at("pid").dump() : locking_pid(path);
+  const bool has_pid = answered && status.at("pid") != 0;
+  const std::string pid = has_pid ? status.at("pid").dump() : locking_pid(path);
   const std::string process = pid.empty() ? "" : " (pid " + pid + ")";
   if (const auto mount = live_mount_of(path)) {
-    return {fmt::format("already mounted {0}at {1}{2}; run \"dictfs unmount {1}\" first",
-                        mount->read_only ? "read-only " : "", mount->mount_point, process),
+    return {fmt::format("already mounted {}at {}{}; run \"dictfs unmount {}\" first",
+                        mount->read_only ? "read-only " : "", mount->mount_point, process,
+                        shell_word(mount->mount_point)),
             Holder::State::staying};
   }
   if (!answered) {
@@ -103,12 +97,22 @@ bool has_store_files(const std::string& folder) {
   return has(store::kFormatFile) && has(store::kDatabaseFile);
 }
 
+bool is_free(const std::string& path, bool exclusive) {
+  try {
+    store::lock_store(path, exclusive);
+  } catch (const Error& error) {
+    // Opening the store explains any other failure better.
+    return error.code() != EBUSY;
+  }
+  return true;
+}
+
 void wait_until_free(const std::string& path, bool exclusive) {
   const auto location = locate(path);
   if (!location) return;
   if (location->is_mount_point()) {
     throw Error::refused(EINVAL, fmt::format("it is a mount, not a store; its store is {}",
-                                             location->mount->store_path));
+                                             known_store_path(*location->mount)));
   }
   const auto start = Clock::now();
   auto deadline = start + kGrace;

@@ -14,6 +14,9 @@ namespace dictfs::tools {
 // Tells a store from a folder of the user's, even one with a file called "format". Never throws.
 bool has_store_files(const std::string& folder);
 
+// False if another process's lock stands in the way of this one.
+bool is_free(const std::string& path, bool exclusive);
+
 // Returns when the store's lock can be had, which takes a while if its holder has been unmounted
 // and is making its last commit. For any other holder, throws a refusal (EBUSY) that names it.
 // Also explains a path that is a mount and not a store.

@@ -4,6 +4,7 @@
 #include <optional>
 #include <string>
 
+#include "base/descriptor.h"
 #include "fs/control/server.h"
 #include "fs/filesystem.h"
 
@@ -16,9 +17,8 @@ class Service {
 
   fs::Filesystem& filesystem() { return *filesystem_; }
 
-  // Opens the control socket. `activity` is "mounted at DIR" or "served on ADDRESS". A read-only
-  // store gets none, as nothing may be written there and other readers can open it themselves.
-  void listen(fs::control::OperationTable operations, const std::string& activity);
+  // Opens the control sockets.
+  void listen(fs::control::OperationTable operations, fs::control::Purpose purpose);
   // Cancels the operations in progress, and makes other commands wait for the store instead of
   // failing. Call it before the front end stops. Thread-safe, and may be repeated.
   void begin_closing();
@@ -28,6 +28,7 @@ class Service {
  private:
   const std::string store_path_;
   std::unique_ptr<store::Store> store_;
+  Descriptor folder_;
   std::optional<fs::Filesystem> filesystem_;
   std::optional<fs::control::Server> server_;
 };

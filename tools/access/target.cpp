@@ -9,9 +9,11 @@
 #include "fs/control/client.h"
 #include "fs/filesystem.h"
 #include "store/host/layout.h"
+#include "tools/access/mount_server.h"
 #include "tools/access/mount_table.h"
 #include "tools/access/open_store.h"
 #include "tools/cli/progress_meter.h"
+#include "tools/cli/shell_word.h"
 
 namespace dictfs::tools {
 namespace {
@@ -20,13 +22,13 @@ namespace control = fs::control;
 
 Target target_in_mount(const std::string& path, const MountEntry& mount) {
   if (mount.is_dead()) {
-    throw Error::refused(ENOTCONN, fmt::format("the process behind {0} has ended; run \"dictfs "
-                                               "unmount {0}\" and mount again",
-                                               mount.mount_point));
+    throw Error::refused(ENOTCONN, fmt::format("the process behind {} has ended; run \"dictfs "
+                                               "unmount {}\" and mount again",
+                                               mount.mount_point, shell_word(mount.mount_point)));
   }
   std::string inner = mount.root == "/" ? "" : mount.root;
   inner += path.substr(mount.mount_point == "/" ? 0 : mount.mount_point.size());
-  return {mount.store_path, inner.empty() ? "/" : inner, mount.mount_point};
+  return {current_store_path(mount), inner.empty() ? "/" : inner, mount.mount_point};
 }
 
 Json run_here(const Target& target, const control::Operation& operation, const Json& request,

@@ -9,6 +9,7 @@
 #include "tools/access/open_store.h"
 #include "tools/cli/json_output.h"
 #include "tools/cli/progress_meter.h"
+#include "tools/cli/shell_word.h"
 #include "tools/cli/terminal.h"
 #include "tools/commands/commands.h"
 
@@ -86,7 +87,7 @@ void print_summary(const std::string& path, const CheckReport& report, const Out
              count_of(checked.snapshots, "snapshot"), count_of(checked.pages, "page"),
              count_of(checked.dictionaries, "dictionary"));
   if (outcome.code == kDamaged) {
-    fmt::print("Nothing was changed. \"dictfs fsck --repair {}\" mends {}.\n", path,
+    fmt::print("Nothing was changed. \"dictfs fsck --repair {}\" mends {}.\n", shell_word(path),
                report.has_loss() ? "the store, and gives up what is lost" : "this without loss");
   }
   const auto has_lost_bytes = [](const Problem& problem) { return !problem.lost_ranges.empty(); };

@@ -2,6 +2,7 @@
 
 #include <cerrno>
 #include <filesystem>
+#include <mutex>
 
 #include "base/log.h"
 #include "fs/fuse/session.h"
@@ -35,8 +36,14 @@ class Mount {
       service_.close();
       throw;
     }
-    service_.listen(fs::control::standard_operations(), "mounted at " + mount_point);
+    service_.listen(fs::control::standard_operations(),
+                    {"mounted at " + mount_point, session_->device(), [this] {
+                       const std::lock_guard lock(session_mutex_);
+                       return session_ && session_->is_connected();
+                     }});
   }
+
+  ~Mount() { end_session(); }
 
   // Returns after an unmount or a signal, when all is durable.
   void serve() {
@@ -48,7 +55,7 @@ class Mount {
       });
       session_->run([this] { service_.begin_closing(); });
     }
-    session_.reset();
+    end_session();
     service_.close();
   }
 
@@ -58,7 +65,7 @@ class Mount {
   void attach(const fs::fuse::MountSettings& settings) {
     const ErrorCapture capture;
     try {
-      session_.emplace(service_.filesystem(), settings);
+      session_ = std::make_unique<fs::fuse::Session>(service_.filesystem(), settings);
     } catch (const Error& error) {
       const std::string reason = capture.text();
       throw Error::refused(error.code(),
@@ -68,8 +75,16 @@ class Mount {
     }
   }
 
+  void end_session() {
+    std::unique_ptr<fs::fuse::Session> ended;
+    const std::lock_guard lock(session_mutex_);
+    ended.swap(session_);
+  }
+
+  // The service's thread looks at the session, so these two outlive it.
+  std::mutex session_mutex_;
+  std::unique_ptr<fs::fuse::Session> session_;
   Service service_;
-  std::optional<fs::fuse::Session> session_;
 };
 
 // Takes back a store that was made for a mount that then failed.

@@ -9,6 +9,7 @@
 #include "base/text.h"
 #include "fs/nbd/serving.h"
 #include "store/host/layout.h"
+#include "tools/access/mount_server.h"
 #include "tools/access/mount_table.h"
 #include "tools/access/open_store.h"
 #include "tools/access/service.h"
@@ -132,7 +133,7 @@ void serve_here(const std::string& store_path, const nbd::Offer& offer,
   Service service(store_path, {.access = offer.read_only ? Access::read_only : Access::read_write,
                                .options = options.joined()});
   service.listen(fs::control::standard_operations(),
-                 "served at " + listener.uri_of(offer.names.front()));
+                 {.activity = "served at " + listener.uri_of(offer.names.front())});
   try {
     std::stop_source stop;
     const StopWatcher watcher([&] { stop.request_stop(); });

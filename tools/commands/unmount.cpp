@@ -1,3 +1,4 @@
+#include <fcntl.h>
 #include <fmt/core.h>
 #include <spawn.h>
 #include <sys/mount.h>
@@ -11,8 +12,10 @@
 #include "base/log.h"
 #include "fs/control/client.h"
 #include "fs/control/protocol.h"
+#include "tools/access/mount_server.h"
 #include "tools/access/mount_table.h"
 #include "tools/access/open_store.h"
+#include "tools/cli/shell_word.h"
 #include "tools/commands/commands.h"
 #include "tools/mounting/error_capture.h"
 
@@ -24,7 +27,7 @@ namespace control = fs::control;
 Error busy(const std::string& mount_point) {
   return Error::refused(EBUSY, fmt::format("it is busy; close the files and leave the folders in "
                                            "it (\"fuser -vm {}\" shows who uses them)",
-                                           mount_point));
+                                           shell_word(mount_point)));
 }
 
 void detach_as_user(const std::string& mount_point, bool lazy) {
@@ -57,9 +60,7 @@ MountEntry find_mount(const std::string& path) {
   const auto location = locate(path);
   if (!location) throw Error::refused(ENOENT, "it does not exist; check the path");
   if (location->is_mount_point()) return *location->mount;
-  for (const MountEntry& mount : dictfs_mounts()) {
-    if (mount.store_path == location->path) return mount;
-  }
+  if (const auto mounts = mounts_of(location->path); !mounts.empty()) return mounts.front();
   if (!location->mount) {
     throw Error::refused(EINVAL, "it is not a dictfs mount; \"findmnt -t fuse.dictfs\" lists them");
   }
@@ -74,52 +75,83 @@ std::optional<MountEntry> other_view_of(const MountEntry& mount) {
   return std::nullopt;
 }
 
+Error kept_elsewhere(pid_t pid) {
+  const std::string cause = "it is detached here, but another mount namespace still has it";
+  if (pid == 0) return Error::refused(EBUSY, cause + "; unmount it there");
+  return Error::refused(
+      EBUSY, fmt::format("{0} (pid {1}); unmount it there, or run \"kill {1}\"", cause, pid));
+}
+
 // The process is asked first, since it may be gone a moment after the unmount.
-void detach_and_await_close(const MountEntry& mount, control::Client& client) {
+void detach_and_await_close(const MountEntry& mount, const MountServer& server) {
   using Clock = std::chrono::steady_clock;
   std::optional<Clock::time_point> next_check;
-  control::Json pid;
-  const auto on_ready = [&](const control::Json& notice) {
-    pid = notice.at("pid");
+  bool is_detached = false;
+  const auto on_ready = [&](const control::Json& /*notice*/) {
     detach(mount.mount_point, false);
+    is_detached = true;
     next_check = Clock::now() + std::chrono::seconds(3);
   };
   const auto check_is_closing = [&](const Progress&) {
     if (!next_check || Clock::now() < *next_check) return;
     next_check.reset();
-    const control::Json status = control::Client::status_of(mount.store_path);
-    if (status.is_null() || status.at("pid") != pid || status.at("closing").get<bool>()) return;
-    throw Error::refused(EBUSY,
-                         fmt::format("it is detached here, but another mount namespace still has "
-                                     "it (pid {0}); unmount it there, or run \"kill {0}\"",
-                                     pid.dump()));
+    if (server.is_serving()) throw kept_elsewhere(server.pid);
   };
-  client.call(control::kAwaitCloseOperation, {}, check_is_closing, on_ready);
+  try {
+    server.connect().call(control::kAwaitCloseOperation, {}, check_is_closing, on_ready);
+  } catch (const Error&) {
+    // A reader has nothing to lose.
+    if (server.is_writer || !is_detached) throw;
+  }
+}
+
+void clear_dead_mount(const MountEntry& mount) {
+  detach(mount.mount_point, false);
+  log_warning("the process behind {} had ended; changes after its last commit are lost",
+              mount.mount_point);
+}
+
+bool sync_through(const std::string& mount_point) {
+  const Descriptor root(open(mount_point.c_str(), O_RDONLY | O_CLOEXEC));
+  return root && fsync(root.get()) == 0;
+}
+
+// Without a word from the process, the store's lock is all there is to go by.
+void unmount_unreachable(const MountEntry& mount, bool has_other_view) {
+  const bool has_store = has_store_files(mount.store_path);
+  if (has_store && !mount.admits_caller() && is_free(mount.store_path, true)) {
+    return clear_dead_mount(mount);
+  }
+  const bool has_no_writer = mount.read_only && has_store && is_free(mount.store_path, false);
+  const bool is_synced = sync_through(mount.mount_point);
+  detach(mount.mount_point, false);
+  if (is_synced && has_other_view) return;
+  try {
+    if (has_store && !has_other_view) wait_until_free(mount.store_path, true);
+  } catch (const Error&) {
+    // Other readers may share the store, and a writer is reported below.
+  }
+  if (has_no_writer || (is_synced && mount.read_only)) return;
+  throw Error::refused(
+      EHOSTUNREACH,
+      fmt::format("it is detached{}, but its process cannot be reached from here, so the outcome "
+                  "of the last commit is unknown; see its log",
+                  is_synced ? ", and all that was written before this command is durable" : ""));
 }
 
 void unmount(const MountEntry& mount) {
-  const bool dead = mount.is_dead();
-  if (const auto other = other_view_of(mount); other || dead) {
+  if (mount.is_dead()) return clear_dead_mount(mount);
+  const auto other = other_view_of(mount);
+  const auto server = MountServer::find(mount);
+  if (!server) {
+    unmount_unreachable(mount, other.has_value());
+  } else if (other) {
     detach(mount.mount_point, false);
-    if (dead) {
-      log_warning("the process behind {} had ended; changes after its last commit are lost",
-                  mount.mount_point);
-    } else {
-      log_info("the store is still mounted at {}", other->mount_point);
-    }
-    return;
+    server->sync();
+  } else {
+    detach_and_await_close(mount, *server);
   }
-  if (auto client = control::Client::connect(mount.store_path)) {
-    detach_and_await_close(mount, *client);
-    return;
-  }
-  detach(mount.mount_point, false);
-  try {
-    wait_until_free(mount.store_path, true);
-  } catch (const Error&) {
-    // Other readers may share the store.
-    if (!mount.read_only) throw;
-  }
+  if (other) log_info("the store is still mounted at {}", other->mount_point);
 }
 
 int run_unmount(const Arguments& arguments) {
@@ -136,14 +168,16 @@ int run_unmount(const Arguments& arguments) {
 
 Command unmount_command() {
   using enum Parameter::Kind;
-  return {.name = "unmount",
-          .summary = "Unmount, and wait until all is durable",
-          .details = "Returns when the store is free. Fails if the last commit did.",
-          .parameters = {{required, "DIR", "The mount point, or its store"},
-                         {flag, "-l,--lazy", "Detach even if busy, and wait for nothing"}},
-          .examples = {"dictfs unmount ~/data"},
-          .run = run_unmount,
-          .action = "unmount"};
+  return {
+      .name = "unmount",
+      .summary = "Unmount, and wait until all is durable",
+      .details =
+          "Returns when the store is free. Fails unless it knows that the last commit\nsucceeded.",
+      .parameters = {{required, "DIR", "The mount point, or its store"},
+                     {flag, "-l,--lazy", "Detach even if busy, and wait for nothing"}},
+      .examples = {"dictfs unmount ~/data"},
+      .run = run_unmount,
+      .action = "unmount"};
 }
 
 Command unmount_helper_command() {

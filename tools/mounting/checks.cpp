@@ -9,8 +9,10 @@
 
 #include "base/descriptor.h"
 #include "base/error.h"
+#include "tools/access/mount_server.h"
 #include "tools/access/mount_table.h"
 #include "tools/access/open_store.h"
+#include "tools/cli/shell_word.h"
 
 namespace dictfs::tools {
 namespace {
@@ -23,12 +25,11 @@ template <typename... Args>
 void check_is_not_mounted_on(const Location& place) {
   if (!place.is_mount_point()) return;
   if (place.mount->is_dead()) {
-    refuse(ENOTCONN,
-           "{0} is a dead mount, whose process has ended; run \"dictfs unmount {0}\" first",
-           place.path);
+    refuse(ENOTCONN, "{} is a dead mount, whose process has ended; run \"dictfs unmount {}\" first",
+           place.path, shell_word(place.path));
   }
-  refuse(EBUSY, "{0} is already mounted at {1}; run \"dictfs unmount {1}\" first",
-         place.mount->store_path, place.path);
+  refuse(EBUSY, "{} is already mounted at {}; run \"dictfs unmount {}\" first",
+         known_store_path(*place.mount), place.path, shell_word(place.path));
 }
 
 bool users_may_admit_others() {
