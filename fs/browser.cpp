@@ -2,7 +2,9 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <cerrno>
+#include <climits>
 
 #include "base/text.h"
 
@@ -93,6 +95,34 @@ Status Browser::resolve(std::string_view path) {
     current = std::move(*child);
   }
   return current;
+}
+
+std::vector<Browser::Name> Browser::names_of(const Status& file) {
+  const uint32_t most = file.inode.is_directory() ? 1 : UINT32_MAX;
+  std::vector<Name> names;
+  for (const KeyRange& range :
+       {KeyRange::prefix(Table::entries, file.inode.parent), KeyRange::prefix(Table::entries)}) {
+    if (names.size() >= std::min(file.inode.links, most)) break;
+    names.clear();
+    store_.scan(range, [&](MetadataReader& /*reader*/, const Row& row) {
+      auto entry = store::Entry::decode(row.value);
+      if (entry.inode != file.id.inode) return;
+      names.push_back({{InodeId{row.key.parts[0]}}, std::move(entry.name)});
+    });
+  }
+  return names;
+}
+
+std::string Browser::path_of(Name name) {
+  std::string path;
+  while (true) {
+    path.insert(0, "/" + name.name);
+    if (path.size() >= PATH_MAX) throw Error::refused(ENAMETOOLONG);
+    if (name.directory == kRoot) return path;
+    std::vector<Name> above = names_of(status(name.directory));
+    if (above.empty()) throw Error::refused(ENOENT);
+    name = std::move(above.front());
+  }
 }
 
 void Browser::list(FileId directory, uint64_t cookie, bool with_status,

@@ -3,6 +3,7 @@
 #include <optional>
 #include <string>
 #include <string_view>
+#include <vector>
 
 #include "fs/node.h"
 #include "store/store.h"
@@ -19,6 +20,16 @@ class Browser {
   // Follows a path from the root, with or without a leading slash, and no symbolic link in it.
   // Throws ENOENT or ENOTDIR.
   Status resolve(std::string_view path);
+
+  struct Name {
+    FileId directory;
+    std::string name;
+  };
+  // Of a live file. Slow: it reads the directory where the file was made, and all the others if the
+  // file has a name elsewhere.
+  std::vector<Name> names_of(const Status& file);
+  // From the root, with a leading slash. As slow. Throws ENAMETOOLONG beyond PATH_MAX.
+  std::string path_of(Name name);
 
   struct Item {
     std::string_view name;

@@ -1,7 +1,7 @@
 #include "fs/holds.h"
 
+#include <algorithm>
 #include <cerrno>
-#include <utility>
 
 namespace dictfs::fs {
 namespace {
@@ -69,13 +69,17 @@ void Holds::close(FileId file, bool writing) {
     const std::lock_guard lock(mutex_);
     Users& users = users_.at(file.inode);
     --users.opens;
-    if (writing && --users.writers == 0) users.write_refused = false;
+    users.writers -= writing ? 1 : 0;
   }
   release(file);
 }
 
 bool Holds::has_writers(FileId file) {
   return file.is_live() && users_of(file.inode).writers > 0;
+}
+
+bool Holds::is_open(FileId file) {
+  return file.is_live() && users_of(file.inode).opens > 0;
 }
 
 std::vector<FileId> Holds::files_with_writers() {
@@ -85,18 +89,6 @@ std::vector<FileId> Holds::files_with_writers() {
     if (users.writers > 0) files.push_back({inode});
   }
   return files;
-}
-
-void Holds::note_refused_write(InodeId inode) {
-  const std::lock_guard lock(mutex_);
-  const auto found = users_.find(inode);
-  if (found != users_.end()) found->second.write_refused = found->second.writers > 0;
-}
-
-bool Holds::take_refused_write(InodeId inode) {
-  const std::lock_guard lock(mutex_);
-  const auto found = users_.find(inode);
-  return found != users_.end() && std::exchange(found->second.write_refused, false);
 }
 
 void Holds::begin_export(InodeId inode) {

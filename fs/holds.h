@@ -27,12 +27,8 @@ class Holds {
   // If so, a kernel may have written data that the store has not seen. Safe under the metadata
   // lock.
   bool has_writers(FileId file);
+  bool is_open(FileId file);
   std::vector<FileId> files_with_writers();
-
-  // Remembers that a write which the kernel had acknowledged found the disk full, until that has
-  // been asked for once or the writers have gone.
-  void note_refused_write(InodeId inode);
-  bool take_refused_write(InodeId inode);
 
   // Gives one front end the file to itself, and holds it. Throws EBUSY if it is open or exported.
   void begin_export(InodeId inode);
@@ -46,7 +42,6 @@ class Holds {
     uint32_t writers = 0;
     bool orphaned = false;
     bool exported = false;
-    bool write_refused = false;
   };
 
   Users users_of(InodeId inode);

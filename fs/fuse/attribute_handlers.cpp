@@ -1,26 +1,31 @@
 // Requests about status and extended attributes.
+#include <fcntl.h>
+
 #include <cerrno>
 #include <string>
 
 #include "fs/fuse/request.h"
+#include "fs/fuse/take_back.h"
 
 namespace dictfs::fs::fuse {
 namespace {
 
-void reply_status(fuse_req_t request, Filesystem& filesystem, const Status& status) {
-  const fuse_entry_param entry = entry_of(filesystem, status);
+void reply_status(fuse_req_t request, const Status& status) {
+  const fuse_entry_param entry = entry_of(mount_of(request), status);
   fuse_reply_attr(request, &entry.attr, entry.attr_timeout);
 }
 
 void on_getattr(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
   serve(request, node, [&](Filesystem& filesystem) {
+    Mount& mount = mount_of(request);
     // A write() asks this first, with its handle, when the status is stale. It is the one way to
     // stop a program that would fill the kernel's cache for ever and never close the file.
-    if (info != nullptr && is_write_only(*info) &&
-        filesystem.holds().take_refused_write(file_of(node).inode)) {
-      throw Error::refused(ENOSPC);
+    if (info != nullptr && info->fh != O_RDONLY) {
+      const int code = mount.refused_writes.before_write(file_of(node), is_write_only(*info));
+      if (code != 0) throw Error::refused(code);
     }
-    reply_status(request, filesystem, filesystem.browser().status(file_of(node)));
+    if (info == nullptr) require_current_inode(mount, file_of(node));
+    reply_status(request, filesystem.browser().status(file_of(node)));
   });
 }
 
@@ -62,9 +67,15 @@ void drop_privileges_if_due(fuse_req_t request, Filesystem& filesystem, FileId f
 void on_setattr(fuse_req_t request, fuse_ino_t node, struct stat* facts, int fields,
                 fuse_file_info* /*info*/) {
   serve(request, node, [&](Filesystem& filesystem) {
+    RefusedWrites& refused_writes = mount_of(request).refused_writes;
+    if (refused_writes.is_shrinker(file_of(node), fuse_req_ctx(request)->pid)) {
+      return reply_status(request, filesystem.browser().status(file_of(node)));
+    }
     drop_privileges_if_due(request, filesystem, file_of(node), fields);
-    reply_status(request, filesystem,
-                 filesystem.attributes().change(file_of(node), change_of(*facts, fields)));
+    const StatusChange change = change_of(*facts, fields);
+    const Status status = filesystem.attributes().change(file_of(node), change);
+    if (change.size) refused_writes.note_resize(status.id.inode);
+    reply_status(request, status);
   });
 }
 

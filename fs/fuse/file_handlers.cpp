@@ -1,12 +1,12 @@
 // Requests about open files. There are no handlers for locks, which leaves them to the kernel, nor
 // for flush: the kernel sends a file's dirty pages at close() either way.
-#include <sys/uio.h>
-
+#include <algorithm>
 #include <cerrno>
 #include <vector>
 
 #include "fs/fuse/request.h"
 #include "fs/fuse/request_loop.h"
+#include "fs/fuse/take_back.h"
 
 namespace dictfs::fs::fuse {
 namespace {
@@ -16,17 +16,25 @@ constexpr size_t kMaxCopyBytes = 1024 * kMiB;
 
 void on_open(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
   serve(request, node, [&](Filesystem& filesystem) {
-    filesystem.holds().open(file_of(node), is_writing(*info));
-    describe_open_file(*info);
-    if (fuse_reply_open(request, info) != 0) {
-      filesystem.holds().close(file_of(node), is_writing(*info));
+    Mount& mount = mount_of(request);
+    const FileId file = file_of(node);
+    require_current_inode(mount, file);
+    filesystem.holds().open(file, is_writing(*info));
+    if (mount.refused_writes.is_outdated(file)) {
+      filesystem.holds().close(file, is_writing(*info));
+      throw Error::refused(ESTALE);
     }
+    describe_open_file(*info);
+    if (mount.refused_writes.has_stale_pages(file)) info->keep_cache = 0;
+    if (fuse_reply_open(request, info) != 0) filesystem.holds().close(file, is_writing(*info));
   });
 }
 
 void on_release(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
   serve_plain(request, node, [&](Filesystem& filesystem) {
     filesystem.holds().close(file_of(node), is_writing(*info));
+    // The kernel keeps its inode, and so its hold, until it has the reply.
+    if (is_writing(*info)) take_back_refused_writes(mount_of(request), file_of(node));
   });
 }
 
@@ -34,13 +42,22 @@ void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
              fuse_file_info* /*info*/) {
   serve(request, node, [&](Filesystem& filesystem) {
     filesystem.store().read(file_of(node), offset, size, [&](std::span<const ByteView> views) {
-      std::vector<iovec> pieces;
-      for (const ByteView view : views) {
-        pieces.push_back({const_cast<uint8_t*>(view.data()), view.size()});
+      const ReplyBody body(views);
+      // The kernel would fill the rest with zeros, up to the size that it believes in.
+      if (body.size_bytes() < size && mount_of(request).refused_writes.is_outdated(file_of(node))) {
+        fuse_reply_err(request, EIO);
+      } else {
+        fuse_reply_iov(request, body.pieces().data(), static_cast<int>(body.pieces().size()));
       }
-      fuse_reply_iov(request, pieces.data(), static_cast<int>(pieces.size()));
     });
   });
+}
+
+void require_no_gap(Mount& mount, FileId file, uint64_t offset) {
+  const int code = mount.refused_writes.standing_error(file);
+  if (code != 0 && offset > mount.filesystem.browser().status(file).inode.size) {
+    throw Error::refused(code);
+  }
 }
 
 void on_write(fuse_req_t request, fuse_ino_t node, const char* data, size_t size, off_t offset,
@@ -54,13 +71,14 @@ void on_write(fuse_req_t request, fuse_ino_t node, const char* data, size_t size
       mount.kernel_cache.status_changed({id});
     }
     try {
+      if (info->writepage != 0) require_no_gap(mount, {id}, offset);
       filesystem.store().write(id, offset, as_bytes({data, size}), mount.times);
-    } catch (const Error& error) {
-      if (error.is_out_of_space() && info->writepage != 0) {
-        filesystem.holds().note_refused_write(id);
-        mount.kernel_cache.status_changed({id});
-      }
-      throw;
+    } catch (const std::exception&) {
+      if (info->writepage == 0) throw;
+      const int code =
+          mount.refused_writes.note(id, offset + size, errno_of_current_exception(node));
+      mount.kernel_cache.status_changed({id});
+      throw Error::refused(code);
     }
     fuse_reply_write(request, size);
   });

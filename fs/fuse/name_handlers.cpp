@@ -9,10 +9,9 @@
 namespace dictfs::fs::fuse {
 namespace {
 
-// Each entry that reaches the kernel is a hold, until the kernel forgets it.
 void reply_entry(fuse_req_t request, Filesystem& filesystem, const Status& status) {
-  const fuse_entry_param entry = entry_of(filesystem, status);
-  filesystem.holds().retain(status.id);
+  const fuse_entry_param entry = entry_of(mount_of(request), status);
+  hold_entry(mount_of(request), entry);
   if (fuse_reply_entry(request, &entry) != 0) filesystem.holds().release(status.id);
 }
 
@@ -69,9 +68,9 @@ void on_create(fuse_req_t request, fuse_ino_t parent, const char* name, mode_t m
     const Status status =
         filesystem.names().create(file_of(parent), name, {mode}, caller_of(request));
     filesystem.holds().open(status.id, is_writing(*info));
-    filesystem.holds().retain(status.id);
     describe_open_file(*info);
-    const fuse_entry_param entry = entry_of(filesystem, status);
+    const fuse_entry_param entry = entry_of(mount_of(request), status);
+    hold_entry(mount_of(request), entry);
     if (fuse_reply_create(request, &entry, info) == 0) return;
     filesystem.holds().close(status.id, is_writing(*info));
     filesystem.holds().release(status.id);
@@ -138,10 +137,10 @@ void list(fuse_req_t request, fuse_ino_t node, size_t size, off_t cookie, bool w
   serve(request, node, [&](Filesystem& filesystem) {
     std::vector<char> reply(size);
     size_t used = 0;
-    std::vector<FileId> held;
+    std::vector<fuse_entry_param> held;
     filesystem.browser().list(file_of(node), cookie, with_status, [&](const Browser::Item& item) {
       fuse_entry_param entry =
-          item.status ? entry_of(filesystem, *item.status) : fuse_entry_param{};
+          item.status ? entry_of(mount_of(request), *item.status) : fuse_entry_param{};
       entry.attr.st_ino = item.id.bits();
       entry.attr.st_mode |= item.type;
       const std::string name(item.name);
@@ -153,12 +152,12 @@ void list(fuse_req_t request, fuse_ino_t node, size_t size, off_t cookie, bool w
               : fuse_add_direntry(request, room, size - used, name.c_str(), &entry.attr, next);
       if (length > size - used) return false;
       used += length;
-      if (item.status) held.push_back(item.id);
+      if (item.status) held.push_back(entry);
       return true;
     });
-    for (const FileId file : held) filesystem.holds().retain(file);
+    for (const fuse_entry_param& entry : held) hold_entry(mount_of(request), entry);
     if (fuse_reply_buf(request, reply.data(), used) == 0) return;
-    for (const FileId file : held) filesystem.holds().release(file);
+    for (const fuse_entry_param& entry : held) filesystem.holds().release(file_of(entry.ino));
   });
 }
 

@@ -48,7 +48,7 @@ Caller caller_of(fuse_req_t request) {
   return {context->uid, context->gid, context->umask, has_group};
 }
 
-fuse_entry_param entry_of(Filesystem& filesystem, const Status& status) {
+fuse_entry_param entry_of(Mount& mount, const Status& status) {
   const store::Inode& inode = status.inode;
   fuse_entry_param entry{
       .ino = status.id.bits(), .attr_timeout = kCacheSeconds, .entry_timeout = kCacheSeconds};
@@ -68,7 +68,7 @@ fuse_entry_param entry_of(Filesystem& filesystem, const Status& status) {
 
   // Programs take a file without blocks for one hole, so one that may have data never shows none:
   // not while the kernel may hold writes for it, nor from a cache that outlived its opening.
-  const bool has_writers = filesystem.holds().has_writers(status.id);
+  const bool has_writers = mount.filesystem.holds().has_writers(status.id);
   const uint64_t blocks = divide_up(inode.stored_bytes + status.buffered_bytes, kStatBlockBytes);
   facts.st_blocks = static_cast<blkcnt_t>(
       std::max<uint64_t>(blocks, has_writers || inode.data_pages > 0 ? 1 : 0));
@@ -77,7 +77,15 @@ fuse_entry_param entry_of(Filesystem& filesystem, const Status& status) {
   } else if (status.id.is_live() && (facts.st_blocks == 0 || status.buffered_bytes > 0)) {
     entry.attr_timeout = 0;
   }
+  const RefusedWrites::Standing standing = mount.refused_writes.standing(status.id);
+  entry.generation = standing.generation;
+  if (standing.is_in_doubt) entry.attr_timeout = 0;
   return entry;
+}
+
+void hold_entry(Mount& mount, const fuse_entry_param& entry) {
+  mount.filesystem.holds().retain(file_of(entry.ino));
+  mount.refused_writes.note_entry(file_of(entry.ino), entry.generation);
 }
 
 void describe_open_file(fuse_file_info& info) {

@@ -6,13 +6,17 @@
 
 #include "fs/filesystem.h"
 #include "fs/fuse/kernel_cache.h"
+#include "fs/fuse/refused_writes.h"
 
 namespace dictfs::fs::fuse {
 
 // The state of one mount, as each request sees it.
 struct Mount {
   Filesystem& filesystem;
+  const std::string mount_point;
+  std::string device;  // As Session::device().
   KernelCache kernel_cache;
+  RefusedWrites refused_writes{filesystem.holds()};
   RequestLoop* loop = nullptr;
   // A kernel that caches writes keeps a file's times itself, and sends them when it sees fit.
   store::Times times = store::Times::update;
@@ -54,7 +58,10 @@ void serve_plain(fuse_req_t request, fuse_ino_t node, Handler handler) {
 Caller caller_of(fuse_req_t request);
 
 // A status as the kernel takes it, with how long it may be cached.
-fuse_entry_param entry_of(Filesystem& filesystem, const Status& status);
+fuse_entry_param entry_of(Mount& mount, const Status& status);
+// Each entry that reaches the kernel is a hold, until the kernel forgets it. Call this before the
+// reply, and release the hold if that fails.
+void hold_entry(Mount& mount, const fuse_entry_param& entry);
 
 void add_name_handlers(fuse_lowlevel_ops& handlers);
 void add_attribute_handlers(fuse_lowlevel_ops& handlers);

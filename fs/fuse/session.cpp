@@ -130,15 +130,13 @@ struct EndSession {
 
 struct Session::Parts {
   Mount mount;
-  std::string mount_point;
-  std::string device;
   std::unique_ptr<fuse_session, EndSession> session;
   std::optional<RequestLoop> loop;
   std::atomic<bool> ended = false;
 };
 
 Session::Session(Filesystem& filesystem, const MountSettings& settings)
-    : parts_(new Parts{{filesystem}, settings.mount_point}) {
+    : parts_(new Parts{{filesystem, settings.mount_point}}) {
   fuse_lowlevel_ops handlers{.init = on_init};
   add_name_handlers(handlers);
   add_attribute_handlers(handlers);
@@ -158,8 +156,8 @@ Session::Session(Filesystem& filesystem, const MountSettings& settings)
     throw Error::refused(parts_->session ? EPERM : EINVAL,
                          messages.empty() ? "fusermount3 refused the mount" : messages);
   }
-  parts_->device = device_of(settings.mount_point);
-  allow_larger_readahead(parts_->device);
+  parts_->mount.device = device_of(settings.mount_point);
+  allow_larger_readahead(parts_->mount.device);
   parts_->mount.loop = &parts_->loop.emplace(parts_->session.get());
   parts_->mount.kernel_cache.attach(parts_->session.get(), *parts_->loop);
   route_messages(parts_->session.get());
@@ -168,7 +166,7 @@ Session::Session(Filesystem& filesystem, const MountSettings& settings)
 Session::~Session() = default;
 
 const std::string& Session::device() const {
-  return parts_->device;
+  return parts_->mount.device;
 }
 
 bool Session::is_connected() const {
@@ -188,7 +186,8 @@ void Session::stop() {
   if (parts_->ended) return;
   {
     // This starts the kernel sending dirty pages and times, but does not wait for them.
-    const Descriptor root(open(parts_->mount_point.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+    const Descriptor root(
+        open(parts_->mount.mount_point.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
     if (root) syncfs(root.get());
   }
   for (const FileId file : parts_->mount.filesystem.holds().files_with_writers()) {

@@ -3,6 +3,7 @@
 #include <linux/fuse.h>
 
 #include <algorithm>
+#include <climits>
 #include <cstddef>
 #include <cstring>
 
@@ -41,6 +42,22 @@ RequestSummary summarize(ByteView request) {
         (fields_of<fuse_init_in>(body).flags & FUSE_HANDLE_KILLPRIV_V2) != 0;
   }
   return summary;
+}
+
+// A request may ask for 256 of the host's pages, which with pages of 16 KiB is 1,024 of ours.
+ReplyBody::ReplyBody(std::span<const ByteView> views) {
+  // The header takes one piece, and the copy another.
+  constexpr size_t kMaxViews = IOV_MAX - 2;
+  pieces_.reserve(std::min(views.size(), kMaxViews) + 1);
+  for (const ByteView view : views) {
+    size_bytes_ += view.size();
+    if (pieces_.size() < kMaxViews) {
+      pieces_.push_back({const_cast<uint8_t*>(view.data()), view.size()});
+    } else {
+      joined_.insert(joined_.end(), view.begin(), view.end());
+    }
+  }
+  if (!joined_.empty()) pieces_.push_back({joined_.data(), joined_.size()});
 }
 
 bool is_reply(Message message) {

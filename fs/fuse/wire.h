@@ -5,6 +5,7 @@
 #include <sys/uio.h>
 
 #include <span>
+#include <vector>
 
 #include "base/bytes.h"
 
@@ -22,6 +23,23 @@ RequestSummary summarize(ByteView request);
 
 // A message to the kernel, header first.
 using Message = std::span<const iovec>;
+
+// What follows the header of a reply, in no more pieces than one writev() takes. It points into the
+// views that it was made from.
+class ReplyBody {
+ public:
+  explicit ReplyBody(std::span<const ByteView> views);
+  ReplyBody(const ReplyBody&) = delete;
+  ReplyBody& operator=(const ReplyBody&) = delete;
+
+  std::span<const iovec> pieces() const { return pieces_; }
+  size_t size_bytes() const { return size_bytes_; }
+
+ private:
+  std::vector<iovec> pieces_;
+  Bytes joined_;  // A copy of the views for which there was no piece left.
+  size_t size_bytes_ = 0;
+};
 
 // False for a notification.
 bool is_reply(Message message);

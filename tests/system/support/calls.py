@@ -48,6 +48,13 @@ def syncfs(path):
         _check(_libc.syncfs(descriptor))
 
 
+def write_range(descriptor, offset, length):
+    """Has the kernel send the range's dirty pages, and waits for that. Syncs nothing."""
+    write_and_wait = 2 | 4
+    start, size = ctypes.c_int64(offset), ctypes.c_int64(length)
+    _check(_libc.sync_file_range(descriptor, start, size, write_and_wait))
+
+
 def write_synced(path, data):
     with open(path, "wb") as file:
         file.write(data)
