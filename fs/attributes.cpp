@@ -145,7 +145,11 @@ std::optional<Bytes> Attributes::get(FileId file, std::string_view name) {
   return store_.view([&](store::MetadataReader& reader) {
     TreeView tree(reader, file.snapshot);
     const Inode inode = tree.inode(file.inode);
-    if (is_setting(name)) return value_of(tree.effective_settings(inode), name);
+    if (is_setting(name)) {
+      PolicySettings settings = tree.effective_settings(inode);
+      settings.inherit({.mode = store_.options().mode});
+      return value_of(settings, name);
+    }
     auto attribute =
         inode.attribute_count > 0 ? tree.find_attribute(file.inode, name) : std::nullopt;
     return attribute ? std::optional(std::move(attribute->value)) : std::nullopt;

@@ -140,6 +140,99 @@ def test_mount_and_fstab_work_and_umount_waits(script, kind):
     """)
 
 
+def test_umount_of_an_absolute_path_reports_a_failure_as_the_manual_says(script):
+    script(WITH_HELPERS + """
+        mkdir mount
+        mount -t dictfs "$1/store" "$1/mount" -o x-dictfs
+        rm -r store
+        fails deleted umount "$1/mount"
+        mount -t dictfs "$1/store" "$1/mount"
+        rm -r store
+        fails deleted umount -c "$1/mount"
+    """)
+
+
+def test_remount_goes_read_only_and_back_and_commits(script):
+    script(WITH_HELPERS + """
+        mkdir mount
+        has() { findmnt -no OPTIONS mount | tr , '\\n' | grep -qx "$1"; }
+        mount -t dictfs store mount -o noexec,commit=3600
+        echo kept > mount/file
+        fails busy sh -c 'mount -o remount,ro mount >> mount/file'
+        mount -o remount,ro mount
+        fails Read-only touch mount/new
+        has noexec; has nosuid; has nodev
+        cp -a store copy
+        dictfs extract copy out
+        grep kept out/file
+        mount -o remount,rw,exec mount
+        touch mount/new
+        if has noexec; then exit 1; fi
+        dictfs mount store mount -o remount,noexec
+        has noexec; has rw
+        umount -r mount < mount/file
+        has ro
+        umount mount
+        flock --nonblock store true
+
+        mount -t dictfs store mount -o ro
+        fails 'opened read-only' mount -o remount,rw mount
+        umount mount
+        fails 'not a dictfs mount' dictfs mount store mount -o remount
+        owner dictfs mount home/store home/mount
+        fails 'only root' owner dictfs mount home/store home/mount -o remount,ro
+        owner dictfs unmount home/mount
+    """)
+
+
+def test_set_id_bits_and_devices_count_only_when_asked_for(script):
+    script(WITH_HELPERS + """
+        mkdir mount
+        mount -t dictfs store mount -o allow_other,defaults
+        install -m 4755 /usr/bin/id mount/id
+        mknod -m 666 mount/null c 1 3
+        test "$(other mount/id -u)" != 0
+        fails 'Permission denied' cat mount/null
+        umount mount
+        mount -t dictfs store mount -o allow_other,with_suid,with_dev
+        test "$(other mount/id -u)" = 0
+        cat mount/null
+        mount -o remount,ro mount
+        test "$(other mount/id -u)" = 0
+        umount mount
+        mount -t dictfs store mount -o allow_other,nosuid,with_suid
+        test "$(other mount/id -u)" != 0
+        umount mount
+        owner dictfs mount home/store home/mount -o with_suid 2> said
+        grep 'only root' said
+        owner dictfs unmount home/mount
+    """)
+
+
+def test_the_standard_options_and_flags_of_mount_are_taken(script):
+    script(WITH_HELPERS + """
+        mkdir mount
+        mount -n -v -t dictfs store mount -o nosymfollow,mand,lazytime,nodiratime,dirsync,X-a.b=c
+        touch mount/file
+        ln -s file mount/link
+        fails 'symbolic links' cat mount/link
+        umount -n -v -f mount
+        mount.dictfs store mount -f -o 'context="system_u:object_r:tmp_t:s0:c1,c2",noexec'
+        fails 'only root' owner dictfs mount home/store home/mount -o nosymfollow
+        test ! -e home/store
+
+        mkfifo ready
+        unshare --mount --propagation private sh -c 'echo > ready; exec sleep 100' &
+        read -r line < ready
+        mount -N $! -t dictfs "$1/store" "$1/mount"
+        test ! -e mount/file
+        test -e "/proc/$!/root$1/mount/file"
+        umount -c -N $! "$1/mount"
+        flock --nonblock store true
+        kill $!
+    """)
+
+
 def test_unmount_says_so_if_another_namespace_keeps_the_mount(script):
     script("""
         dictfs mount store home/mount
@@ -226,6 +319,8 @@ def test_the_manual_covers_every_command_and_option():
         ("fsck --p", ["--preen"]),
         ("recompress --mode m", ["max"]),
         ("snapshot delete store mo", ["monday"]),
+        ("snapshot delete store sunday mo", ["monday"]),
+        ("mount -o with_s", ["with_suid"]),
     ],
 )
 def test_bash_completes(folder, line, expected):

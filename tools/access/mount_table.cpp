@@ -48,9 +48,13 @@ std::optional<MountEntry> parse_mount(std::string_view line) {
   if (dash - fields.begin() < 6 || fields.end() - dash < 4 || dash[1] != "fuse.dictfs") {
     return std::nullopt;
   }
+  std::vector<std::string> options;
+  for (const std::string_view list : {fields[5], dash[3]}) {
+    for (const std::string_view option : split(list, ',')) options.emplace_back(option);
+  }
   return MountEntry{std::string(fields[0]), std::string(fields[2]), unescape(fields[3]),
                     unescape(fields[4]),    unescape(dash[2]),      dash[3].starts_with("ro"),
-                    owner_in(dash[3])};
+                    std::move(options),     owner_in(dash[3])};
 }
 
 std::string mount_id_of(const Descriptor& file) {

@@ -16,9 +16,10 @@ struct MountEntry {
   std::string device;  // Shared by the bind mounts of one filesystem.
   std::string root;    // The path in the store that is mounted: "/", except for a bind mount.
   std::string mount_point;
-  std::string store_path;  // When it was mounted. See current_store_path().
-  bool read_only = false;  // The filesystem is, not just this view of it.
-  uid_t owner = 0;         // Who mounted it.
+  std::string store_path;            // When it was mounted. See current_store_path().
+  bool read_only = false;            // The filesystem is, not just this view of it.
+  std::vector<std::string> options;  // Of this view and of the filesystem.
+  uid_t owner = 0;                   // Who mounted it.
 
   // Whether its process is known to have gone.
   bool is_dead() const;

@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 
 #include <cerrno>
+#include <filesystem>
 #include <nlohmann/json.hpp>
 
 #include "fs/control/client.h"
@@ -66,6 +67,36 @@ Target resolve_target(const std::string& path) {
                          "it is neither a dictfs store nor in a dictfs mount; check the path");
   }
   return {location->path};
+}
+
+Target resolve_inner_target(const std::string& path) {
+  const auto location = locate(path);
+  if (location && (location->mount || has_store_files(path))) return resolve_target(path);
+  const std::string whole = absolute_path(path);
+  for (std::filesystem::path above = whole; above.has_relative_path();) {
+    above = above.parent_path();
+    if (has_store_files(above)) {
+      return {resolve_target(above).store_path,
+              "/" + std::filesystem::path(whole).lexically_relative(above).string()};
+    }
+  }
+  return resolve_target(path);
+}
+
+std::string inner_path_below(const Target& target, const std::string& path) {
+  const std::filesystem::path below = std::filesystem::path(path).relative_path();
+  std::string inner = (target.inner_path / below).lexically_normal();
+  try {
+    const auto location = locate(path);
+    if (!location || !location->mount) return inner;
+    const MountEntry& mount = *location->mount;
+    Target other = target_in_mount(location->path, mount);
+    const bool names_a_file = mount.root == "/" && locate(mount.mount_point + inner);
+    if (other.store_path == target.store_path && !names_a_file) return std::move(other.inner_path);
+  } catch (const Error&) {
+    // Then it is no path in a mount of this store.
+  }
+  return inner;
 }
 
 Json run_operation(const Target& target, std::string_view name, const Json& request) {

@@ -21,6 +21,12 @@ struct Target {
 
 // Takes a store, a mount or a path in a mount. Throws a refusal for anything else.
 Target resolve_target(const std::string& path);
+// Also takes STORE/PATH for a path inside the store, as if that were mounted. The path may not
+// exist.
+Target resolve_inner_target(const std::string& path);
+// The inner path of `path`, which leads on from `target`. If nothing is there, it may instead be
+// the path of a file in a mount of the same store.
+std::string inner_path_below(const Target& target, const std::string& path);
 
 // Runs one of control::standard_operations(): in the process that holds the store if there is one,
 // else here, with the store opened for no more than the operation needs and closed afterwards.

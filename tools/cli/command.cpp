@@ -95,10 +95,12 @@ Arguments parse(const Command& command, const std::vector<std::string>& words) {
   auto next = positionals.begin();
   for (const Parameter& parameter : command.parameters) {
     if (!is_positional(parameter)) continue;
-    if (parameter.kind == Kind::required && next == positionals.end()) {
+    const bool is_needed = parameter.kind == Kind::required || parameter.kind == Kind::each;
+    if (is_needed && next == positionals.end()) {
       throw UsageError(fmt::format("{} is missing", parameter.name));
     }
-    const bool takes_all = parameter.kind == Kind::rest || next == positionals.end();
+    const bool takes_all =
+        parameter.kind == Kind::rest || parameter.kind == Kind::each || next == positionals.end();
     const auto end = takes_all ? positionals.end() : next + 1;
     values[std::string(parameter.name)].assign(next, end);
     next = end;
@@ -130,6 +132,23 @@ int run_parsed(const Command& command, const Arguments& arguments) {
   }
 }
 
+// Goes on after a failure, as ls and du do.
+int run_each(const Command& command, const Arguments& arguments) {
+  if (command.parameters.empty() || command.parameters.front().kind != Kind::each) {
+    return run_parsed(command, arguments);
+  }
+  const std::string name(command.parameters.front().name);
+  const bool is_text = std::ranges::count(command.parameters, "--json", &Parameter::name) == 0 ||
+                       !arguments.has("--json");
+  int code = 0;
+  for (size_t i = 0; i < arguments.all(name).size() && code != command.exit_codes.interrupted;
+       ++i) {
+    if (i > 0 && is_text) fmt::print("\n");
+    code = std::max(code, run_parsed(command, arguments.for_one(name, i)));
+  }
+  return code;
+}
+
 const Command& find_subcommand(const Command& group, std::string_view name) {
   std::vector<std::string_view> known = {"--help", "--version"};
   for (const Command& command : group.subcommands) {
@@ -141,6 +160,13 @@ const Command& find_subcommand(const Command& group, std::string_view name) {
 }
 
 }  // namespace
+
+Arguments Arguments::for_one(const std::string& name, size_t index) const {
+  Arguments one = *this;
+  one.values_[name] = {all(name).at(index)};
+  one.is_one_of_several_ = all(name).size() > 1;
+  return one;
+}
 
 std::string suggestion(std::string_view word, const std::vector<std::string_view>& choices) {
   for (const auto& [typed, meant] : kSynonyms) {
@@ -173,7 +199,7 @@ int run_command(const Command& command, const std::string& invocation,
       fmt::print("{}", version_text());
       return 0;
     }
-    if (chosen->run != nullptr) return run_parsed(*chosen, parse(*chosen, words));
+    if (chosen->run != nullptr) return run_each(*chosen, parse(*chosen, words));
     fmt::print(stderr, "{}", help_text(*chosen, typed));
     return chosen->exit_codes.usage;
   } catch (const UsageError& error) {

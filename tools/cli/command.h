@@ -16,6 +16,7 @@ struct Parameter {
     required,  // Positional, in the order given.
     optional,
     rest,  // Any number of positionals.
+    each,  // One or more, as the only positional. The command is run for each in turn.
     flag,
     option,  // Takes a value, and may be repeated.
   };
@@ -40,6 +41,10 @@ class Arguments {
   using Values = std::map<std::string, std::vector<std::string>, std::less<>>;
   explicit Arguments(Values values) : values_(std::move(values)) {}
 
+  // For the run that has the `index`th value of a parameter of the kind `each`.
+  Arguments for_one(const std::string& name, size_t index) const;
+  bool is_one_of_several() const { return is_one_of_several_; }
+
   const std::vector<std::string>& all(std::string_view name) const {
     const auto found = values_.find(name);
     DICTFS_ASSERT(found != values_.end());
@@ -51,6 +56,7 @@ class Arguments {
 
  private:
   Values values_;
+  bool is_one_of_several_ = false;
 };
 
 // A mistake on the command line. It is reported with a pointer to --help.

@@ -16,6 +16,8 @@ std::string usage_of(const Parameter& parameter) {
   switch (parameter.kind) {
     case Kind::required:
       return std::string(name);
+    case Kind::each:
+      return fmt::format("{}...", name);
     case Kind::rest:
       return fmt::format("[{}...]", name);
     case Kind::option:

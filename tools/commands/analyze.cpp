@@ -125,7 +125,7 @@ Command analyze_command() {
           .details =
               "Runs the real compressor in each mode, on a sample if there is much data, and\n"
               "writes nothing. It stays on one filesystem and follows no links below PATH.",
-          .parameters = {{required, "PATH", "A folder or a file"},
+          .parameters = {{each, "PATH", "A folder or a file; each is reported by itself"},
                          kJsonParameter,
                          {option, "--sample", "Compress about this much (default 128M)", "SIZE"}},
           .examples = {"dictfs analyze ~/projects", "dictfs analyze disk.img --sample 1G --json"},

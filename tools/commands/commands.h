@@ -21,6 +21,8 @@ Command dict_command();
 
 // The forms that mount(8) and umount(8) call, with the exit codes of those.
 inline constexpr ExitCodes kMountHelperExitCodes{.failure = 32, .usage = 1, .interrupted = 8};
+inline constexpr Parameter kNamespaceParameter{
+    Parameter::Kind::option, "-N", "Work in this mount namespace: a pid, or its file", "NAMESPACE"};
 Command mount_helper_command();
 Command unmount_helper_command();
 

@@ -10,6 +10,7 @@
 #include "tools/cli/json_output.h"
 #include "tools/cli/terminal.h"
 #include "tools/commands/commands.h"
+#include "tools/mounting/spelling.h"
 
 namespace dictfs::tools {
 namespace {
@@ -28,7 +29,7 @@ int run_compact(const Arguments& arguments) {
 int run_recompress(const Arguments& arguments) {
   Json request = Json::object();
   if (arguments.has("--mode")) {
-    const std::string mode = arguments.get("--mode");
+    const std::string mode = lower_case(arguments.get("--mode"));
     if (codecs::parse_mode(mode).value_or(codecs::Mode::off) == codecs::Mode::off) {
       throw UsageError(fmt::format("--mode takes fast, default or max, not \"{}\"", mode));
     }

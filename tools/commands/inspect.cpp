@@ -1,7 +1,6 @@
 #include <fmt/core.h>
 #include <unistd.h>
 
-#include <filesystem>
 #include <nlohmann/json.hpp>
 
 #include "base/text.h"
@@ -139,11 +138,8 @@ void print_candidates(const Json& reply) {
 
 int run_inspect(const Arguments& arguments) {
   const auto page = number_option(arguments, "--page");
-  Target target = resolve_target(arguments.get("TARGET"));
-  if (arguments.has("PATH")) {
-    const std::filesystem::path below = arguments.get("PATH");
-    target.inner_path = (target.inner_path / below.relative_path()).lexically_normal();
-  }
+  Target target = resolve_inner_target(arguments.get("TARGET"));
+  if (arguments.has("PATH")) target.inner_path = inner_path_below(target, arguments.get("PATH"));
   const bool json = arguments.has("--json");
   if (page) {
     const Json reply =

@@ -15,6 +15,7 @@
 #include "tools/mounting/background.h"
 #include "tools/mounting/checks.h"
 #include "tools/mounting/error_capture.h"
+#include "tools/mounting/flags.h"
 #include "tools/mounting/options.h"
 
 namespace dictfs::tools {
@@ -32,7 +33,9 @@ class Mount {
       check_fuse_is_usable(options.for_fuse());
       throw_if_stop_requested();
       attach({store_path, mount_point, options.for_fuse()});
+      add_missing_flags(mount_point, options);
     } catch (const Error&) {
+      end_session();
       service_.close();
       throw;
     }
@@ -102,6 +105,8 @@ int mount_and_serve(const std::string& store_path, const std::string& mount_poin
                     const MountOptions& options, const std::function<void()>& on_mounted) {
   const bool had_folder = locate(store_path).has_value();
   const bool is_new = !options.read_only() && make_store_if_vacant(store_path);
+  std::error_code unreadable;
+  const bool hides_files = !std::filesystem::is_empty(mount_point, unreadable) && !unreadable;
   std::optional<Mount> mount;
   try {
     mount.emplace(store_path, mount_point, options);
@@ -109,6 +114,9 @@ int mount_and_serve(const std::string& store_path, const std::string& mount_poin
     if (is_new && error.code() != EBUSY) discard_new_store(store_path, had_folder);
     throw;
   }
+  if (is_new) log_info("made a new, empty store at {}", store_path);
+  if (hides_files)
+    log_warning("{} is not empty; its files are hidden until you unmount", mount_point);
   on_mounted();
   log_info("mounted {} at {}", store_path, mount_point);
   try {
@@ -123,11 +131,31 @@ int mount_and_serve(const std::string& store_path, const std::string& mount_poin
 
 enum class Manner { foreground, background, check_only };
 
-int mount(const Arguments& arguments, const MountOptions& options, Manner manner) {
+int change_mount(const Arguments& arguments, const MountOptions& options, Manner manner,
+                 Unnamed unnamed) {
+  const auto place = locate(arguments.get("DIR"));
+  if (!place || !place->is_mount_point()) {
+    throw Error::refused(EINVAL, fmt::format("{} is not a dictfs mount; leave out \"remount\"",
+                                             arguments.get("DIR")));
+  }
+  if (manner == Manner::check_only) return 0;
+  remount(*place->mount, options, unnamed);
+  if (options.has_store_options()) {
+    log_warning("a remount changes only flags such as ro; the store keeps its options");
+  }
+  return 0;
+}
+
+int mount(const Arguments& arguments, const MountOptions& options, Manner manner, Unnamed unnamed) {
+  if (options.asks_for_remount()) return change_mount(arguments, options, manner, unnamed);
   const std::string store_path = absolute_path(arguments.get("STORE"));
   const std::string mount_point = absolute_path(arguments.get("DIR"));
   check_mount_point(mount_point, store_path);
   check_fuse_is_usable(options.for_fuse());
+  if (geteuid() != 0 &&
+      (options.choice("nosuid", "suid") == false || options.choice("nodev", "dev") == false)) {
+    log_warning("only root may allow set-ID bits and device files; the mount will be nosuid,nodev");
+  }
   if (manner == Manner::check_only) return 0;
   const auto work = [&](const std::function<void()>& on_mounted) {
     return mount_and_serve(store_path, mount_point, options, on_mounted);
@@ -137,12 +165,14 @@ int mount(const Arguments& arguments, const MountOptions& options, Manner manner
 
 int run_mount(const Arguments& arguments) {
   return mount(arguments, MountOptions(arguments.all("--options")),
-               arguments.has("--foreground") ? Manner::foreground : Manner::background);
+               arguments.has("--foreground") ? Manner::foreground : Manner::background,
+               Unnamed::stays);
 }
 
 int run_mount_helper(const Arguments& arguments) {
+  if (arguments.has("-N")) enter_mount_namespace(arguments.get("-N"));
   return mount(arguments, MountOptions(arguments.all("--options"), arguments.has("-s")),
-               arguments.has("-f") ? Manner::check_only : Manner::background);
+               arguments.has("-f") ? Manner::check_only : Manner::background, Unnamed::goes);
 }
 
 constexpr Parameter kMountPoint{Parameter::Kind::required, "DIR", "The folder to mount it on"};
@@ -161,6 +191,7 @@ constexpr std::string_view kOptionsHelp =
   threads=N                    Compression threads (one a core, up to 8)
   commit=SECONDS               Longest that a change waits for a commit (5)
   sync_read                    Let reads pass queued writes; slows sequential reads
+  with_suid, with_dev          Honour set-ID bits, device files; for root (off)
   ro, allow_other, noexec, ... The usual mount and FUSE options)";
 
 }  // namespace
@@ -193,6 +224,7 @@ Command mount_helper_command() {
                          {flag, "-n", "Ignored"},
                          {flag, "-v", "Ignored"},
                          {option, "-t", "Ignored", "TYPE"},
+                         kNamespaceParameter,
                          kOptions},
           .examples = {"mount -t dictfs /srv/data.store /mnt/data -o allow_other"},
           .run = run_mount_helper,

@@ -76,6 +76,10 @@ std::optional<uint64_t> size_from(const Arguments& arguments) {
     throw UsageError(fmt::format("--size \"{}\" is not a size from 1 B to {}; write it like 10G",
                                  arguments.get("--size"), format_size(store::kMaxFileBytes)));
   }
+  const std::string given = arguments.get("--size");
+  if (size < kMiB && given.find_first_not_of("0123456789") == std::string::npos) {
+    log_warning("--size {0} means {0} bytes; for gibibytes, write {0}G", given);
+  }
   return size;
 }
 
@@ -127,7 +131,7 @@ void serve_here(const std::string& store_path, const nbd::Offer& offer,
     if (!offer.size_bytes && store::classify_folder(store_path) == store::FolderKind::vacant) {
       throw Error::refused(ENOENT, "there is no store; check the path, or give --size to make one");
     }
-    make_store_if_vacant(store_path);
+    if (make_store_if_vacant(store_path)) log_info("made a new, empty store at {}", store_path);
   }
   using Access = store::OpenOptions::Access;
   Service service(store_path, {.access = offer.read_only ? Access::read_only : Access::read_write,
@@ -147,6 +151,7 @@ void serve_here(const std::string& store_path, const nbd::Offer& offer,
 
 int run_serve(const Arguments& arguments) {
   const MountOptions options(arguments.all("--options"));
+  if (options.asks_for_remount()) throw UsageError("\"remount\" is only for a mount");
   nbd::Offer offer{.names = names_from(arguments),
                    .size_bytes = size_from(arguments),
                    .read_only = arguments.has("--read-only") || options.read_only()};

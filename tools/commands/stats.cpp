@@ -18,7 +18,8 @@ int run_stats(const Arguments& arguments) {
   const std::string title = arguments.get("TARGET");
   const uint64_t listed = number_option(arguments, "--top").value_or(kListedDirectories);
   const bool html = arguments.has("--html");
-  const Target target = resolve_target(title);
+  if (html && arguments.is_one_of_several()) throw UsageError("--html takes one TARGET");
+  const Target target = resolve_inner_target(title);
   Json stats = run_operation(target, "stats",
                              {{"path", target.inner_path},
                               {"directories", std::max(listed, html ? kTreemapDirectories : 0)}});
@@ -44,7 +45,7 @@ Command stats_command() {
           .details =
               "For a store or a whole mount, the stored size is that of the store's folder.\n"
               "For a directory or file it is that of its compressed pages.",
-          .parameters = {kTargetParameter,
+          .parameters = {{each, "TARGET", "A store, a mount, or a path in either"},
                          kJsonParameter,
                          {option, "--html", "Also write a page with a treemap and charts", "FILE"},
                          {option, "--top", "List the N largest directories (default 10)", "N"}},

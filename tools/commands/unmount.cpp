@@ -18,6 +18,7 @@
 #include "tools/cli/shell_word.h"
 #include "tools/commands/commands.h"
 #include "tools/mounting/error_capture.h"
+#include "tools/mounting/flags.h"
 
 namespace dictfs::tools {
 namespace {
@@ -164,6 +165,19 @@ int run_unmount(const Arguments& arguments) {
   return 0;
 }
 
+int run_unmount_helper(const Arguments& arguments) {
+  if (arguments.has("-N")) enter_mount_namespace(arguments.get("-N"));
+  try {
+    return run_unmount(arguments);
+  } catch (const Error& error) {
+    const auto place = error.code() == EBUSY ? locate(arguments.get("DIR")) : std::nullopt;
+    if (!arguments.has("-r") || !place || !place->is_mount_point()) throw;
+    remount(*place->mount, MountOptions({"ro"}), Unnamed::stays);
+    log_warning("{} is busy, and has been made read-only instead", place->path);
+    return 0;
+  }
+}
+
 }  // namespace
 
 Command unmount_command() {
@@ -182,10 +196,13 @@ Command unmount_command() {
 
 Command unmount_helper_command() {
   Command command = unmount_command();
-  for (const char* name : {"-f", "-n", "-r", "-v"}) {
+  for (const char* name : {"-f", "-n", "-v"}) {
     command.parameters.push_back({Parameter::Kind::flag, name, "Ignored"});
   }
   command.parameters.push_back({Parameter::Kind::option, "-t", "Ignored", "TYPE"});
+  command.parameters.push_back({Parameter::Kind::flag, "-r", "If it is busy, make it read-only"});
+  command.parameters.push_back(kNamespaceParameter);
+  command.run = run_unmount_helper;
   command.examples = {"umount /mnt/data"};
   command.exit_codes = kMountHelperExitCodes;
   return command;

@@ -1,6 +1,7 @@
 // The comma-separated options of -o: the store's own, and those of mount(8), fstab and FUSE.
 #pragma once
 
+#include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -20,7 +21,11 @@ class MountOptions {
   // Puts a store's saved defaults before the options given.
   void add_defaults(std::string_view saved);
 
-  bool read_only() const;
+  // Whether `on` comes after `off`. Nothing if neither is given.
+  std::optional<bool> choice(std::string_view on, std::string_view off) const;
+  bool read_only() const { return choice("ro", "rw").value_or(false); }
+  bool asks_for_remount() const { return choice("remount", "").has_value(); }
+  bool has_store_options() const;
   // The ones that libfuse must hear of, in order.
   std::vector<std::string> for_fuse() const;
 

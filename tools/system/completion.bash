@@ -13,7 +13,8 @@ _dictfs_mount_options() {
   local option before=
   [[ $current == *,* ]] && before=${current%,*},
   for option in mode= methods= dictionaries= min_saving= max_dictionaries= dedup nodedup cache= \
-    threads= commit= sync_read ro allow_other allow_root auto_unmount noexec noatime; do
+    threads= commit= sync_read ro allow_other allow_root auto_unmount noexec noatime nosymfollow \
+    with_suid with_dev remount; do
     printf '%s\n' "$before$option"
   done
 }
@@ -54,8 +55,8 @@ _dictfs() {
       sed -n 's/^  \(-[a-z], \)*\(--[a-z-]*\).*/\2/p' <<<"$help"
       echo --help
     )
-  elif [[ ${command[*]} =~ ^snapshot\ (delete|restore)$ ]] && ((COMP_CWORD == next + 1)); then
-    _dictfs_offer < <("$program" snapshot list "${previous/#\~/$HOME}" 2>/dev/null |
+  elif [[ ${command[*]} =~ ^snapshot\ (delete|restore)$ ]] && ((COMP_CWORD > next)); then
+    _dictfs_offer < <("$program" snapshot list "${COMP_WORDS[next]/#\~/$HOME}" 2>/dev/null |
       sed -E '1d; s/ +[0-9-]+ [0-9:]+ +[0-9,]+$//')
     compopt -o filenames 2>/dev/null
   fi
