@@ -40,6 +40,12 @@ FileId parent_of(const Status& directory) {
   return {directory.inode.parent, directory.id.snapshot};
 }
 
+bool exists(MetadataReader& reader, FileId file) {
+  if (file == kSnapshotsFolder) return true;
+  const auto inode = TreeView(reader, file.snapshot).find_inode(file.inode);
+  return inode && inode->links > 0;
+}
+
 std::optional<FileId> find_child(MetadataReader& reader, FileId directory, std::string_view name) {
   if (directory == kRoot && name == kSnapshotsName) return kSnapshotsFolder;
   std::optional<FileId> child;
@@ -76,8 +82,11 @@ Status Browser::status(FileId file) {
 std::optional<Status> Browser::look_up(FileId directory, std::string_view name) {
   require_short_name(name);
   return store_.view([&](MetadataReader& reader) -> std::optional<Status> {
-    if (name == ".") return status_in(reader, directory);
-    if (name == "..") return status_in(reader, parent_of(status_in(reader, directory)));
+    if (name == "." || name == "..") {
+      if (!exists(reader, directory)) throw Error::refused(ESTALE);
+      const Status self = status_in(reader, directory);
+      return name == "." ? self : status_in(reader, parent_of(self));
+    }
     const auto child = find_child(reader, directory, name);
     return child ? std::optional(status_in(reader, *child)) : std::nullopt;
   });

@@ -16,6 +16,7 @@ class Browser {
   explicit Browser(store::Store& store) : store_(store) {}
 
   Status status(FileId file);
+  // "." takes any number, as a file handle may hold, and throws ESTALE if no file has it now.
   std::optional<Status> look_up(FileId directory, std::string_view name);
   // Follows a path from the root, with or without a leading slash, and no symbolic link in it.
   // Throws ENOENT or ENOTDIR.

@@ -32,7 +32,7 @@ void Holds::release(FileId file, uint64_t count) {
   Users& users = found->second;
   users.holds -= std::min(users.holds, count);
   if (users.holds > 0) return;
-  const bool orphaned = users.orphaned;
+  const bool orphaned = users.orphaned || users.unnamed;
   users_.erase(found);
   lock.unlock();
   // Otherwise it stays on the store's list of orphans, for the next open.
@@ -47,6 +47,20 @@ void Holds::orphan(InodeId inode) {
     ++users.holds;
   }
   release({inode});
+}
+
+void Holds::retain_unnamed(InodeId inode) {
+  const std::lock_guard lock(mutex_);
+  users_[inode] = {.holds = 1, .unnamed = true};
+}
+
+bool Holds::is_unnamed(InodeId inode) {
+  return users_of(inode).unnamed;
+}
+
+void Holds::note_named(InodeId inode) {
+  const std::lock_guard lock(mutex_);
+  users_.at(inode).unnamed = false;
 }
 
 void Holds::open(FileId file, bool writing) {
@@ -69,7 +83,7 @@ void Holds::close(FileId file, bool writing) {
     const std::lock_guard lock(mutex_);
     Users& users = users_.at(file.inode);
     --users.opens;
-    users.writers -= writing ? 1 : 0;
+    if (writing && --users.writers == 0) users.cached_while_written = false;
   }
   release(file);
 }
@@ -89,6 +103,17 @@ std::vector<FileId> Holds::files_with_writers() {
     if (users.writers > 0) files.push_back({inode});
   }
   return files;
+}
+
+void Holds::note_cached_read(FileId file) {
+  if (!file.is_live()) return;
+  const std::lock_guard lock(mutex_);
+  const auto found = users_.find(file.inode);
+  if (found != users_.end() && found->second.writers > 0) found->second.cached_while_written = true;
+}
+
+bool Holds::was_cached_while_written(InodeId inode) {
+  return users_of(inode).cached_while_written;
 }
 
 void Holds::begin_export(InodeId inode) {

@@ -20,6 +20,10 @@ class Holds {
   void release(FileId file, uint64_t count = 1);
   // To be called once the inode's last name has gone.
   void orphan(InodeId inode);
+  // Holds a new file that has no name, and may still be given one.
+  void retain_unnamed(InodeId inode);
+  bool is_unnamed(InodeId inode);
+  void note_named(InodeId inode);
 
   // An open file is held too. Throws EROFS for writing in a snapshot, EBUSY while exported.
   void open(FileId file, bool writing);
@@ -29,6 +33,10 @@ class Holds {
   bool has_writers(FileId file);
   bool is_open(FileId file);
   std::vector<FileId> files_with_writers();
+
+  // Whether a front end has filled its cache from the file during the time that it has had writers.
+  void note_cached_read(FileId file);
+  bool was_cached_while_written(InodeId inode);
 
   // Gives one front end the file to itself, and holds it. Throws EBUSY if it is open or exported.
   void begin_export(InodeId inode);
@@ -41,6 +49,8 @@ class Holds {
     uint32_t opens = 0;
     uint32_t writers = 0;
     bool orphaned = false;
+    bool unnamed = false;
+    bool cached_while_written = false;
     bool exported = false;
   };
 

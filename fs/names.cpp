@@ -144,6 +144,28 @@ void inherit_permissions(NameEdit& change, InodeId directory, InodeId id, const 
   }
 }
 
+// It has no name yet. `name` only hints at the type of its content.
+InodeId add_node(NameEdit& change, InodeId directory, std::string_view name,
+                 const Names::NewNode& node, const Caller& caller) {
+  const InodeId id = change.add_inode({
+      .mode = node.mode & (S_IFMT | ALLPERMS),
+      .uid = caller.uid,
+      .gid = caller.gid,
+      .links = S_ISDIR(node.mode) ? 1U : 0U,
+      .size = node.link_target.size(),
+      .device = node.device,
+      .accessed = change.now(),
+      .modified = change.now(),
+      .changed = change.now(),
+      .parent = directory,
+      .guessed_type =
+          S_ISREG(node.mode) ? codecs::guess_type_from_name(name) : codecs::DataType::unknown,
+      .link_target = std::string(node.link_target),
+  });
+  inherit_permissions(change, directory, id, caller);
+  return id;
+}
+
 }  // namespace
 
 Status Names::create(FileId directory, std::string_view name, const NewNode& node,
@@ -153,40 +175,48 @@ Status Names::create(FileId directory, std::string_view name, const NewNode& nod
   return store_.change(Growth::by(), [&](Edit& edit) {
     NameEdit change(edit);
     require(!change.find(place), EEXIST);
-    const InodeId id = change.add_inode({
-        .mode = node.mode & (S_IFMT | ALLPERMS),
-        .uid = caller.uid,
-        .gid = caller.gid,
-        .links = S_ISDIR(node.mode) ? 1U : 0U,
-        .size = node.link_target.size(),
-        .device = node.device,
-        .accessed = change.now(),
-        .modified = change.now(),
-        .parent = place.directory,
-        .guessed_type =
-            S_ISREG(node.mode) ? codecs::guess_type_from_name(name) : codecs::DataType::unknown,
-        .link_target = std::string(node.link_target),
-    });
-    inherit_permissions(change, place.directory, id, caller);
+    const InodeId id = add_node(change, place.directory, name, node, caller);
     change.attach(place, id);
     change.put_inodes();
     return Status{{id}, change.inode(id)};
   });
 }
 
+Status Names::create_unnamed(FileId directory, uint32_t permissions, const Caller& caller) {
+  const InodeId parent = changeable(directory);
+  Status status = store_.change(Growth::by(), [&](Edit& edit) {
+    NameEdit change(edit);
+    require(change.inode(parent).is_directory(), ENOTDIR);
+    const InodeId id = add_node(change, parent, "", {S_IFREG | (permissions & ALLPERMS)}, caller);
+    edit.set_row(store::orphan_key(id), Bytes());
+    change.put_inodes();
+    return Status{{id}, change.inode(id)};
+  });
+  holds_.retain_unnamed(status.id.inode);
+  return status;
+}
+
 Status Names::link(FileId file, FileId directory, std::string_view name) {
   const Place place(directory, name);
   require(file.is_live(), EXDEV);
-  return store_.change(Growth::by(), [&](Edit& edit) {
+  const bool is_unnamed = holds_.is_unnamed(file.inode);
+  Status status = store_.change(Growth::by(), [&](Edit& edit) {
     NameEdit change(edit);
     require(!change.find(place), EEXIST);
-    const Inode& inode = change.inode(file.inode);
+    Inode& inode = change.inode(file.inode);
     require(!inode.is_directory(), EPERM);
-    require(inode.links > 0, ENOENT);
+    if (inode.links == 0) {
+      require(is_unnamed, ENOENT);
+      edit.set_row(store::orphan_key(file.inode), std::nullopt);
+      inode.parent = place.directory;
+      inode.guessed_type = codecs::guess_type_from_name(name);
+    }
     change.attach(place, file.inode);
     change.put_inodes();
     return Status{file, inode, store_.buffered_bytes(edit.transaction(), file)};
   });
+  if (is_unnamed) holds_.note_named(file.inode);
+  return status;
 }
 
 void Names::unlink(FileId directory, std::string_view name) {
@@ -211,17 +241,18 @@ void Names::remove(FileId directory, std::string_view name, bool expect_director
 }
 
 void Names::rename(FileId from_directory, std::string_view from_name, FileId to_directory,
-                   std::string_view to_name, unsigned flags) {
-  require(flags == 0 || flags == RENAME_NOREPLACE || flags == RENAME_EXCHANGE, EINVAL);
+                   std::string_view to_name, unsigned flags, const Caller& caller) {
+  require((flags & ~(RENAME_NOREPLACE | RENAME_WHITEOUT)) == 0 || flags == RENAME_EXCHANGE, EINVAL);
+  const bool leaves_whiteout = (flags & RENAME_WHITEOUT) != 0;
   const Place from(from_directory, from_name);
   const Place to(to_directory, to_name);
   std::optional<InodeId> orphan;
-  store_.change(Growth::none(), [&](Edit& edit) {
+  store_.change(leaves_whiteout ? Growth::by() : Growth::none(), [&](Edit& edit) {
     NameEdit change(edit);
     const auto moved = change.find(from);
     const auto other = change.find(to);
     if (!moved || (!other && flags == RENAME_EXCHANGE)) throw Error::refused(ENOENT);
-    require(!other || flags != RENAME_NOREPLACE, EEXIST);
+    require(!other || (flags & RENAME_NOREPLACE) == 0, EEXIST);
     if (other && other->inode == moved->inode) return;
     if (other && flags == RENAME_EXCHANGE) {
       change.detach(to, other->inode);
@@ -231,6 +262,9 @@ void Names::rename(FileId from_directory, std::string_view from_name, FileId to_
     change.detach(from, moved->inode);
     change.move_in(to, moved->inode);
     if (other && flags == RENAME_EXCHANGE) change.move_in(from, other->inode);
+    // A whiteout is the character device 0:0, without permissions.
+    if (leaves_whiteout)
+      change.attach(from, add_node(change, from.directory, "", {S_IFCHR}, caller));
     change.put_inodes();
   });
   if (orphan) holds_.orphan(*orphan);

@@ -17,13 +17,16 @@ class Names {
     std::string_view link_target;
   };
   Status create(FileId directory, std::string_view name, const NewNode& node, const Caller& caller);
+  // As O_TMPFILE does: the file is erased with its last hold, unless link() has given it a name.
+  // The caller gets one hold.
+  Status create_unnamed(FileId directory, uint32_t permissions, const Caller& caller);
   Status link(FileId file, FileId directory, std::string_view name);
   void unlink(FileId directory, std::string_view name);
   void remove_directory(FileId directory, std::string_view name);
 
-  // `flags` are those of renameat2().
+  // `flags` are those of renameat2(). A whiteout belongs to `caller`.
   void rename(FileId from_directory, std::string_view from_name, FileId to_directory,
-              std::string_view to_name, unsigned flags);
+              std::string_view to_name, unsigned flags, const Caller& caller = {});
 
  private:
   void remove(FileId directory, std::string_view name, bool expect_directory);

@@ -1,6 +1,7 @@
 // Requests about status and extended attributes.
 #include <fcntl.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <string>
 
@@ -9,6 +10,9 @@
 
 namespace dictfs::fs::fuse {
 namespace {
+
+// A 32-bit program's statfs() fails if a count does not fit. The database is full long before this.
+constexpr uint64_t kMostInodes = INT32_MAX;
 
 void reply_status(fuse_req_t request, const Status& status) {
   const fuse_entry_param entry = entry_of(mount_of(request), status);
@@ -132,7 +136,8 @@ void on_statfs(fuse_req_t request, fuse_ino_t node) {
     facts.f_bfree = facts.f_bavail = store.free_bytes() / kPageBytes;
     facts.f_blocks =
         facts.f_bfree + divide_up(totals.stored_bytes + totals.buffered_bytes, kPageBytes);
-    facts.f_ffree = facts.f_favail = totals.unused_inodes;
+    facts.f_ffree = facts.f_favail =
+        std::min(totals.unused_inodes, kMostInodes - std::min(totals.inodes, kMostInodes));
     facts.f_files = facts.f_ffree + totals.inodes;
     facts.f_namemax = store::kMaxNameBytes;
     fuse_reply_statfs(request, &facts);

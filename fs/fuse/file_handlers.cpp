@@ -1,5 +1,7 @@
 // Requests about open files. There are no handlers for locks, which leaves them to the kernel, nor
 // for flush: the kernel sends a file's dirty pages at close() either way.
+#include <fcntl.h>
+
 #include <algorithm>
 #include <cerrno>
 #include <vector>
@@ -38,9 +40,10 @@ void on_release(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
   });
 }
 
-void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
-             fuse_file_info* /*info*/) {
+void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset, fuse_file_info* info) {
   serve(request, node, [&](Filesystem& filesystem) {
+    // Only a direct read names its owner.
+    if (info->lock_owner == 0) filesystem.holds().note_cached_read(file_of(node));
     filesystem.store().read(file_of(node), offset, size, [&](std::span<const ByteView> views) {
       const ReplyBody body(views);
       // The kernel would fill the rest with zeros, up to the size that it believes in.
@@ -51,6 +54,11 @@ void on_read(fuse_req_t request, fuse_ino_t node, size_t size, off_t offset,
       }
     });
   });
+}
+
+// A write through the cache has its pages locked, so that dropping them would wait for ever.
+bool is_direct(const fuse_file_info& info) {
+  return info.writepage == 0 && (info.flags & O_DIRECT) != 0 && info.lock_owner != 0;
 }
 
 void require_no_gap(Mount& mount, FileId file, uint64_t offset) {
@@ -80,7 +88,12 @@ void on_write(fuse_req_t request, fuse_ino_t node, const char* data, size_t size
       mount.kernel_cache.status_changed({id});
       throw Error::refused(code);
     }
-    fuse_reply_write(request, size);
+    const auto reply = [&] { fuse_reply_write(request, size); };
+    if (is_direct(*info) && filesystem.holds().was_cached_while_written(id)) {
+      mount.kernel_cache.finish_direct_write({id}, offset, size, reply);
+    } else {
+      reply();
+    }
   });
 }
 

@@ -14,6 +14,9 @@ namespace {
 constexpr unsigned kWaitingProtocol = 44;
 constexpr auto kQuietPause = std::chrono::microseconds(100);
 constexpr int kMaxQuietChecks = 5000;
+// Dropping a page waits for a read of it, which the kernel does not send while too many requests
+// are unanswered. So this must stay below that limit.
+constexpr int kMaxHeldReplies = 8;
 
 }  // namespace
 
@@ -47,6 +50,18 @@ void KernelCache::name_changed(FileId directory, std::string_view name) {
   const std::string terminated(name);
   fuse_lowlevel_notify_inval_entry(session_, directory.bits(), terminated.c_str(), name.size());
   content_changed(directory);
+}
+
+void KernelCache::finish_direct_write(FileId file, uint64_t offset, size_t length,
+                                      FunctionRef<void()> reply) {
+  const Tally tally(held_replies_);
+  const bool can_hold_reply = held_replies_ <= kMaxHeldReplies;
+  if (!can_hold_reply) reply();
+  loop_->wait_for_requests([&] {
+    fuse_lowlevel_notify_inval_inode(session_, file.bits(), static_cast<off_t>(offset),
+                                     static_cast<off_t>(length));
+  });
+  if (can_hold_reply) reply();
 }
 
 bool KernelCache::becomes_quiet() const {

@@ -3,6 +3,7 @@
 #include <atomic>
 #include <cstdint>
 
+#include "base/function_ref.h"
 #include "fs/filesystem.h"
 
 struct fuse_session;
@@ -26,6 +27,10 @@ class KernelCache final : public CacheObserver {
   // the range's clean pages too. False if the mount is too busy to be sure.
   bool write_back(FileId file, uint64_t offset, uint64_t end);
 
+  // After an asynchronous direct write, the kernel keeps the pages that a reader has fetched since
+  // the write began. This drops the range's pages, and calls `reply` after that if it is safe.
+  void finish_direct_write(FileId file, uint64_t offset, size_t length, FunctionRef<void()> reply);
+
   // Counts something for as long as it lives.
   class Tally {
    public:
@@ -46,6 +51,7 @@ class KernelCache final : public CacheObserver {
   RequestLoop* loop_ = nullptr;
   std::atomic<bool> invalidation_waits_ = false;
   std::atomic<int> writes_ = 0;
+  std::atomic<int> held_replies_ = 0;
 };
 
 }  // namespace dictfs::fs::fuse

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "fs/fuse/request.h"
+#include "fs/fuse/request_loop.h"
 
 namespace dictfs::fs::fuse {
 namespace {
@@ -65,9 +66,12 @@ void on_symlink(fuse_req_t request, const char* target, fuse_ino_t parent, const
 void on_create(fuse_req_t request, fuse_ino_t parent, const char* name, mode_t mode,
                fuse_file_info* info) {
   serve(request, parent, [&](Filesystem& filesystem) {
+    const bool is_unnamed = RequestLoop::current_request().is_unnamed_create;
     const Status status =
-        filesystem.names().create(file_of(parent), name, {mode}, caller_of(request));
+        is_unnamed ? filesystem.names().create_unnamed(file_of(parent), mode, caller_of(request))
+                   : filesystem.names().create(file_of(parent), name, {mode}, caller_of(request));
     filesystem.holds().open(status.id, is_writing(*info));
+    if (is_unnamed) filesystem.holds().release(status.id);
     describe_open_file(*info);
     const fuse_entry_param entry = entry_of(mount_of(request), status);
     hold_entry(mount_of(request), entry);
@@ -113,7 +117,8 @@ void on_rename(fuse_req_t request, fuse_ino_t parent, const char* name, fuse_ino
     if ((flags & RENAME_EXCHANGE) != 0) {
       bring_content(mount_of(request), file_of(new_parent), new_name, file_of(parent), name);
     }
-    filesystem.names().rename(file_of(parent), name, file_of(new_parent), new_name, flags);
+    filesystem.names().rename(file_of(parent), name, file_of(new_parent), new_name, flags,
+                              caller_of(request));
   });
 }
 

@@ -160,7 +160,9 @@ void RequestLoop::serve(Server& self) {
     if (result <= 0 && result != -EINTR) halt();
     if (result <= 0) continue;
     --readers_;
-    request_in_hand = summarize({static_cast<const uint8_t*>(buffer.mem), buffer.size});
+    const MutableBytes request(static_cast<uint8_t*>(buffer.mem), result);
+    request_in_hand = summarize(request);
+    translate(request);
     begin_request(request_in_hand);
     lock.unlock();
     fuse_session_process_buf(session_, &buffer);

@@ -10,6 +10,9 @@
 namespace dictfs::fs::fuse {
 namespace {
 
+// Not in the headers of older kernels.
+constexpr uint32_t kTmpfileOpcode = 51;
+
 // Older kernels send shorter forms, whose missing fields count as zero.
 template <typename Fields>
 Fields fields_of(ByteView bytes) {
@@ -28,7 +31,8 @@ bool is_streaming(const Transfer& transfer) {
 RequestSummary summarize(ByteView request) {
   const auto header = fields_of<fuse_in_header>(request);
   const ByteView body = request.subspan(std::min(request.size(), sizeof header));
-  RequestSummary summary{.caller = static_cast<pid_t>(header.pid)};
+  RequestSummary summary{.caller = static_cast<pid_t>(header.pid),
+                         .is_unnamed_create = header.opcode == kTmpfileOpcode};
   if (header.opcode == FUSE_READ) {
     summary.is_streaming = is_streaming(fields_of<fuse_read_in>(body));
   } else if (header.opcode == FUSE_WRITE) {
@@ -42,6 +46,13 @@ RequestSummary summarize(ByteView request) {
         (fields_of<fuse_init_in>(body).flags & FUSE_HANDLE_KILLPRIV_V2) != 0;
   }
   return summary;
+}
+
+void translate(MutableBytes request) {
+  auto header = fields_of<fuse_in_header>(request);
+  if (header.opcode != kTmpfileOpcode) return;
+  header.opcode = FUSE_CREATE;
+  std::memcpy(request.data(), &header, std::min(request.size(), sizeof header));
 }
 
 // A request may ask for 256 of the host's pages, which with pages of 16 KiB is 1,024 of ours.

@@ -16,10 +16,14 @@ struct RequestSummary {
   bool is_awaited = true;     // Somebody sleeps until the reply comes.
   bool is_streaming = false;  // A large read or write far into a file, so seldom the only one.
   bool is_unprivileged_write = false;
+  bool is_unnamed_create = false;          // O_TMPFILE. See translate().
   bool offers_privilege_dropping = false;  // The first request of a mount may.
 };
 
 RequestSummary summarize(ByteView request);
+// Turns a request that libfuse 3.14 does not know into one of the same layout that it does. Its
+// handler tells the two apart by the summary, which must be taken first.
+void translate(MutableBytes request);
 
 // A message to the kernel, header first.
 using Message = std::span<const iovec>;

@@ -59,7 +59,7 @@ TEST_F(Posix, RenameRefusesWhatWouldLoseOrDetachSomething) {
   EXPECT_EQ(rename("empty", "file"), ENOTDIR);
   EXPECT_EQ(rename("a", "empty", RENAME_NOREPLACE), EEXIST);
   EXPECT_EQ(rename("a", "absent", RENAME_EXCHANGE), ENOENT);
-  EXPECT_EQ(rename("a", "b", RENAME_WHITEOUT), EINVAL);
+  EXPECT_EQ(rename("a", "b", RENAME_WHITEOUT | RENAME_EXCHANGE), EINVAL);
   EXPECT_EQ(rename("empty", ".snapshots"), EROFS);
   EXPECT_EQ(store.status("").inode.size, 3U);
 }

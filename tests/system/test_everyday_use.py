@@ -201,7 +201,7 @@ def test_rename_flags_swap_or_refuse(volume):
     (directory / "inner").mkdir(parents=True)
     with fails_with(errno.EEXIST):
         calls.renameat2(file, directory, calls.RENAME_NOREPLACE)
-    for flags in (calls.RENAME_WHITEOUT, 1 << 10):
+    for flags in (calls.RENAME_WHITEOUT | calls.RENAME_EXCHANGE, 1 << 10):
         with fails_with(errno.EINVAL, errno.EPERM):
             calls.renameat2(file, volume / "other", flags)
     calls.renameat2(file, directory, calls.RENAME_EXCHANGE)
