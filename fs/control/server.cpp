@@ -35,7 +35,8 @@ struct Listener {
   const bool is_in_store;
 };
 
-OperationTable with_sync(OperationTable operations) {
+OperationTable offered(Filesystem& filesystem, OperationTable operations) {
+  if (!filesystem.store().writable()) return {};
   operations[std::string(kSyncOperation)] = {Operation::Access::write, [](const Call& call) {
                                                call.filesystem.store().sync();
                                                return Json::object();
@@ -118,13 +119,11 @@ void Server::Parts::accept(Listener& listener) {
 }
 
 Server::Server(const std::string& store_path, Filesystem& filesystem, OperationTable operations,
-               Purpose purpose) {
-  const bool is_writer = filesystem.store().writable();
-  parts_.reset(
-      new Parts{{filesystem, is_writer ? with_sync(std::move(operations)) : OperationTable(),
-                 std::move(purpose), open_folder(store_path), is_writer}});
+               Purpose purpose)
+    : parts_(new Parts{{filesystem, offered(filesystem, std::move(operations)), std::move(purpose),
+                        open_folder(store_path), filesystem.store().writable()}}) {
   try {
-    if (is_writer) parts_->listen_in_store();
+    if (parts_->state.is_writer) parts_->listen_in_store();
   } catch (const boost::system::system_error& error) {
     // Some filesystems have no sockets, and a full one has no room.
     remove_socket();

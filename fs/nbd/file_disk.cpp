@@ -38,33 +38,6 @@ FileId find_or_make(Filesystem& filesystem, std::string_view path,
       .id;
 }
 
-struct Name {
-  FileId directory;
-  std::string name;
-};
-
-// Searches beyond the file's own directory only if it has hard links elsewhere.
-std::vector<Name> names_of(Browser& browser, const Status& file) {
-  std::vector<Name> names;
-  const FileId home{file.inode.parent};
-  std::vector<FileId> directories = {kRoot};
-  if (home != kRoot && file.inode.links == 1) directories.push_back(home);
-  while (!directories.empty() && names.size() < file.inode.links) {
-    const FileId directory = directories.back();
-    directories.pop_back();
-    try {
-      browser.list(directory, Browser::kAfterDots, false, [&](const Browser::Item& item) {
-        if (item.id == file.id) names.push_back({directory, std::string(item.name)});
-        if (S_ISDIR(item.type)) directories.push_back(item.id);
-        return names.size() < file.inode.links;
-      });
-    } catch (const Error&) {
-      continue;  // It has been removed, and so holds no name.
-    }
-  }
-  return names;
-}
-
 }  // namespace
 
 FileDisk::FileDisk(Filesystem& filesystem, std::string_view path, const Settings& settings)
@@ -135,7 +108,7 @@ void FileDisk::refresh_observer() {
   filesystem_.tell_observer([&](CacheObserver& observer) {
     observer.content_changed(file_);
     Browser& browser = filesystem_.browser();
-    for (const Name& name : names_of(browser, browser.status(file_))) {
+    for (const Browser::Name& name : browser.names_of(browser.status(file_))) {
       observer.name_changed(name.directory, name.name);
     }
   });
