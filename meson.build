@@ -10,6 +10,7 @@ add_project_arguments(
   '-Wshadow',
   '-Wno-missing-field-initializers',
   language: 'cpp')
+add_project_arguments(cpp.get_supported_arguments('-Wthread-safety'), language: 'cpp')
 # GCC 12 reports overlaps and overflows that do not exist in inlined std::string and std::vector code.
 if cpp.get_id() == 'gcc' and cpp.version().version_compare('< 13')
   add_project_arguments('-Wno-array-bounds', '-Wno-restrict', '-Wno-stringop-overflow', language: 'cpp')
@@ -36,6 +37,7 @@ lmdb_series = '@0@.@1@'.format(
 if lmdb_series != '0.9'
   error('dictfs needs LMDB 0.9.x, whose file format its stores have, but lmdb.h is of ' + lmdb_series)
 endif
+isal_dep = dependency('libisal', include_type: 'system')
 asio_dep = dependency('boost', include_type: 'system')
 json_dep = dependency('nlohmann_json', include_type: 'system')
 fuse_dep = dependency('fuse3', version: '>= 3.14', include_type: 'system')

@@ -40,7 +40,7 @@ struct Item {
 class Extractor {
  public:
   Extractor(store::OfflineStore& source, const ProgressCallback& progress)
-      : metadata_(source.metadata()), content_(metadata_, source.segments(), progress) {
+      : source_(source), content_(source, progress) {
     for (const Problem& problem : source.report().problems) {
       if (!problem.is_loss) continue;
       if (problem.path.empty()) report_.unsaved.push_back(problem);
@@ -50,7 +50,9 @@ class Extractor {
 
   Item select(const std::vector<std::string>& paths) {
     // A live tree that is half restored stands for the snapshot that it is about to become.
-    Item root{"", {InodeId::root, MetadataReader(metadata_).superblock().restoring}, paths.empty()};
+    const auto shown =
+        source_.view([](MetadataReader& reader) { return reader.superblock().restoring; });
+    Item root{"", {InodeId::root, shown}, paths.empty()};
     for (const std::string& path : paths) {
       Item* item = &root;
       const std::string normal = (std::filesystem::path("/") / path).lexically_normal();
@@ -99,31 +101,33 @@ class Extractor {
   };
 
   Inode inode_of(FileId id) {
-    MetadataReader reader(metadata_);
-    if (id != kSnapshotsFolder) return TreeView(reader, id.snapshot).inode(id.inode);
-    Inode folder = TreeView(reader).inode(InodeId::root);
-    folder.settings = {};
-    return folder;
+    return source_.view([&](MetadataReader& reader) {
+      if (id != kSnapshotsFolder) return TreeView(reader, id.snapshot).inode(id.inode);
+      Inode folder = TreeView(reader).inode(InodeId::root);
+      folder.settings = {};
+      return folder;
+    });
   }
 
   std::vector<Item> children_of(FileId directory) {
-    std::vector<Item> children;
-    MetadataReader reader(metadata_);
-    if (directory == kSnapshotsFolder) {
-      scan(reader, KeyRange::prefix(Table::snapshots), [&](const Row& row) {
-        children.push_back({store::SnapshotInfo::decode(row.value).name,
-                            {InodeId::root, store::SnapshotId{row.key.parts[0]}}});
+    return source_.view([&](MetadataReader& reader) {
+      std::vector<Item> children;
+      if (directory == kSnapshotsFolder) {
+        scan(reader, KeyRange::prefix(Table::snapshots), [&](const Row& row) {
+          children.push_back({store::SnapshotInfo::decode(row.value).name,
+                              {InodeId::root, store::SnapshotId{row.key.parts[0]}}});
+          return true;
+        });
+        return children;
+      }
+      TreeView tree(reader, directory.snapshot);
+      scan(tree, KeyRange::prefix(Table::entries, directory.inode), [&](const Row& row) {
+        store::Entry entry = store::Entry::decode(row.value);
+        children.push_back({std::move(entry.name), {entry.inode, directory.snapshot}});
         return true;
       });
       return children;
-    }
-    TreeView tree(reader, directory.snapshot);
-    scan(tree, KeyRange::prefix(Table::entries, directory.inode), [&](const Row& row) {
-      store::Entry entry = store::Entry::decode(row.value);
-      children.push_back({std::move(entry.name), {entry.inode, directory.snapshot}});
-      return true;
     });
-    return children;
   }
 
   std::optional<FileId> look_up(FileId directory, std::string_view name, bool is_top) {
@@ -133,8 +137,9 @@ class Extractor {
       const auto found = std::ranges::find(snapshots, name, &Item::name);
       return found == snapshots.end() ? std::nullopt : std::optional(found->id);
     }
-    MetadataReader reader(metadata_);
-    const auto entry = TreeView(reader, directory.snapshot).find_entry(directory.inode, name);
+    const auto entry = source_.view([&](MetadataReader& reader) {
+      return TreeView(reader, directory.snapshot).find_entry(directory.inode, name);
+    });
     return entry ? std::optional(FileId{entry->inode, directory.snapshot}) : std::nullopt;
   }
 
@@ -222,11 +227,12 @@ class Extractor {
   void copy_status(FileId id, const Inode& inode, const Descriptor& fd, const std::string& name) {
     std::vector<store::Attribute> attributes = as_attributes(inode.settings);
     if (id != kSnapshotsFolder && inode.attribute_count > 0) {
-      MetadataReader reader(metadata_);
-      TreeView tree(reader, id.snapshot);
-      scan(tree, KeyRange::prefix(Table::attributes, id.inode), [&](const Row& row) {
-        attributes.push_back(store::Attribute::decode(row.value));
-        return true;
+      source_.view([&](MetadataReader& reader) {
+        TreeView tree(reader, id.snapshot);
+        scan(tree, KeyRange::prefix(Table::attributes, id.inode), [&](const Row& row) {
+          attributes.push_back(store::Attribute::decode(row.value));
+          return true;
+        });
       });
     }
     StatusOutcome outcome = set_status(fd, name, inode, std::move(attributes));
@@ -234,7 +240,7 @@ class Extractor {
     for (std::string& failure : outcome.failures) fail(std::move(failure));
   }
 
-  store::Metadata& metadata_;
+  store::OfflineStore& source_;
   ContentCopier content_;
   std::multimap<std::string, const Problem*> known_losses_;
 

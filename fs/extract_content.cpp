@@ -17,11 +17,10 @@ using store::MetadataReader;
 using store::Table;
 using store::TreeView;
 
-ContentCopier::ContentCopier(store::Metadata& metadata, store::SegmentReader& segments,
-                             const ProgressCallback& progress)
-    : metadata_(metadata),
-      dictionaries_(metadata, {}, store::StoreOptions().cache_bytes),
-      loader_(metadata.store_id(), segments, dictionaries_),
+ContentCopier::ContentCopier(store::OfflineStore& source, const ProgressCallback& progress)
+    : source_(source),
+      dictionaries_(source.metadata(), {}, store::StoreOptions().cache_bytes),
+      loader_(source.metadata().store_id(), source.segments(), dictionaries_),
       progress_(progress) {}
 
 ContentCopier::Losses ContentCopier::copy(FileId id, const Inode& inode, const Descriptor& file) {
@@ -30,24 +29,42 @@ ContentCopier::Losses ContentCopier::copy(FileId id, const Inode& inode, const D
   for (std::optional<KeyRange> rest = KeyRange::prefix(Table::chunks, id.inode); rest;) {
     std::vector<std::optional<store::PageLocation>> pages;
     uint64_t offset = 0;
-    {
-      MetadataReader reader(metadata_);
+    source_.view([&](MetadataReader& reader) {
       const auto row = TreeView(reader, id.snapshot).seek(*rest);
-      if (!row) break;
-      rest = rest->after(row->key);
+      rest = row ? rest->after(row->key) : std::nullopt;
+      if (!row) return;
       offset = row->key.parts[1] * store::kChunkBytes;
       const store::Chunk chunk = store::Chunk::decode(row->value);
       page_count += chunk.data_pages();
       store::PageLocator locator(reader);
-      for (const store::PageRef page : chunk.pages()) pages.push_back(locator.find(page));
-    }
+      for (const store::PageRef page : chunk.pages()) {
+        const bool is_hidden =
+            id.is_live() &&
+            source_.buffer().find(id.inode, store::advance(store::page_at(offset), pages.size()));
+        pages.push_back(locator.find(is_hidden ? store::PageRef() : page));
+      }
+    });
     copy_chunk(pages, offset, inode.size, file, lost);
     report_progress();
   }
+  if (id.is_live()) copy_journaled_pages(id.inode, inode.size, file);
   if (ftruncate(file.get(), static_cast<off_t>(inode.size)) != 0) {
     throw Error::io(errno, "cannot set its size");
   }
   return {std::move(lost), page_count < inode.data_pages};
+}
+
+void ContentCopier::copy_journaled_pages(store::InodeId id, uint64_t size, const Descriptor& file) {
+  const store::WriteBuffer& buffer = source_.buffer();
+  for (auto index = buffer.first_from(id, {}); index && offset_of(*index) < size;
+       index = buffer.first_from(id, store::advance(*index))) {
+    const store::PagePtr page = buffer.find(id, *index);
+    const ByteView bytes =
+        ByteView(*page).first(std::min<uint64_t>(kPageBytes, size - offset_of(*index)));
+    if (store::without_trailing_zeros(bytes).empty()) continue;
+    write_at(file, offset_of(*index), bytes);
+    copied_bytes_ += bytes.size();
+  }
 }
 
 void ContentCopier::copy_chunk(std::span<const std::optional<store::PageLocation>> pages,

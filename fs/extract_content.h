@@ -4,7 +4,7 @@
 
 #include "base/descriptor.h"
 #include "base/progress.h"
-#include "store/check/report.h"
+#include "store/check/offline_store.h"
 #include "store/data/page_loader.h"
 #include "store/tree/rows.h"
 
@@ -13,8 +13,7 @@ namespace dictfs::fs {
 // Copies the readable pages of regular files to the host, and leaves holes for all others.
 class ContentCopier {
  public:
-  ContentCopier(store::Metadata& metadata, store::SegmentReader& segments,
-                const ProgressCallback& progress);
+  ContentCopier(store::OfflineStore& source, const ProgressCallback& progress);
 
   struct Losses {
     std::vector<store::ByteRange> ranges;
@@ -27,11 +26,12 @@ class ContentCopier {
   void report_progress() const { progress_({"extracting", copied_bytes_}); }
 
  private:
+  void copy_journaled_pages(store::InodeId id, uint64_t size, const Descriptor& file);
   // A page has no location if its run is lost.
   void copy_chunk(std::span<const std::optional<store::PageLocation>> pages, uint64_t offset,
                   uint64_t size, const Descriptor& file, std::vector<store::ByteRange>& lost);
 
-  store::Metadata& metadata_;
+  store::OfflineStore& source_;
   store::DictionaryDirectory dictionaries_;
   store::PageLoader loader_;
   const ProgressCallback& progress_;

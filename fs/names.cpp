@@ -161,6 +161,7 @@ InodeId add_node(NameEdit& change, InodeId directory, std::string_view name,
       .guessed_type =
           S_ISREG(node.mode) ? codecs::guess_type_from_name(name) : codecs::DataType::unknown,
       .link_target = std::string(node.link_target),
+      .born = change.now(),
   });
   inherit_permissions(change, directory, id, caller);
   return id;

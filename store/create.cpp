@@ -4,6 +4,7 @@
 #include <cerrno>
 #include <random>
 
+#include "store/commit/rewrite.h"
 #include "store/host/layout.h"
 #include "store/store.h"
 
@@ -23,7 +24,7 @@ void require_vacant(const std::string& path) {
 
 void write_first_database(Directory& directory, uint64_t store_id,
                           std::string_view default_options) {
-  const Superblock superblock{.store_id = store_id};
+  const Superblock superblock{.store_id = store_id, .sealed_below = SegmentId{1}};
   const Timestamp now = Timestamp::now();
   const Inode root{.mode = S_IFDIR | 0755,
                    .uid = geteuid(),
@@ -32,13 +33,18 @@ void write_first_database(Directory& directory, uint64_t store_id,
                    .accessed = now,
                    .modified = now,
                    .changed = now,
-                   .parent = InodeId::root};
-  DatabaseBuilder builder(directory);
-  builder.add({Superblock::key(), superblock.encode()});
-  builder.add({Key(Table::settings, Setting::default_options), as_bytes(default_options)});
-  builder.add({Inode::key(InodeId::root), root.encode()});
-  builder.finish(1);
-  builder.install();
+                   .parent = InodeId::root,
+                   .born = now};
+  Health health(false);
+  Reserve reserve(directory, 0);
+  const auto segments = open_segment_folder(directory, reserve);
+  const auto rows = [&](FunctionRef<void(const Row&)> add) {
+    add({Superblock::key(), superblock.encode()});
+    add({Key(Table::settings, Setting::default_options), as_bytes(default_options)});
+    add({Inode::key(InodeId::root), root.encode()});
+  };
+  write_metadata(directory, {*segments, reserve, health, store_id, OpenOptions().segment_bytes},
+                 {.generation = 1}, rows, [] {});
 }
 
 }  // namespace
@@ -57,9 +63,23 @@ void create_store(const std::string& path, std::string_view default_options) {
   const uint64_t store_id = uint64_t{random()} << 32 | random();
   begin_format(*directory, store_id);
   write_first_database(*directory, store_id, default_options);
-  directory->open(kJournalFile, OpenMode::write);
+  directory->open(kJournalFile, OpenMode::overwrite);
   finish_format(*directory);
   if (access((path + "/..").c_str(), R_OK) == 0) open_host_directory(path + "/..")->sync();
+}
+
+void discard_new_store(const std::string& path) {
+  const Descriptor lock = lock_store(path, true);
+  const auto directory = open_host_directory(path);
+  // Should this be cut off, the folder counts as vacant.
+  directory->rename(kFormatFile, kUnfinishedFormatFile);
+  for (const std::string& name : directory->list()) {
+    if (name == kDatabaseFile || name == kJournalFile || name.starts_with(kReserveFile) ||
+        parse_segment_file_name(name, SegmentKind::metadata)) {
+      directory->remove(name);
+    }
+  }
+  directory->remove(kUnfinishedFormatFile);
 }
 
 }  // namespace dictfs::store

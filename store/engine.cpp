@@ -4,9 +4,10 @@
 #include <cerrno>
 
 #include "base/log.h"
-#include "store/commit/recovery.h"
+#include "store/commit/rewrite.h"
 #include "store/host/layout.h"
 #include "store/meta/database_file.h"
+#include "store/segments/seal.h"
 
 namespace dictfs::store {
 namespace {
@@ -14,15 +15,26 @@ namespace {
 using Access = OpenOptions::Access;
 
 constexpr size_t kMaxWindows = 3;
-// The reserve that a closed store keeps: this share of its size, within bounds.
-constexpr uint64_t kRestingReserveDivisor = 1000;
-constexpr uint64_t kMinRestingReserveBytes = 24 * kKiB;
-constexpr uint64_t kMaxRestingReserveBytes = 16 * kMiB;
+// On a small disk, segments and windows are no larger than these shares of it, as the reserve and
+// the journal have to hold them.
+constexpr uint64_t kSegmentsPerHost = 32;
+constexpr uint64_t kWindowsPerHost = 128;
+constexpr uint64_t kLeastHostBytes = 32 * kMiB;
+// The journal's room in a closed store: this share of its size, within a bound.
+constexpr uint64_t kRestingJournalDivisor = 1000;
+constexpr uint64_t kMaxRestingJournalBytes = 4 * kMiB;
+// A crash leaves fewer segments than this without a name in the metadata.
+constexpr uint64_t kMaxUnnamedSegments = 64;
 
 std::unique_ptr<Directory> open_directory(const std::string& path, const OpenOptions& open) {
   auto directory = open_host_directory(path);
   if (open.wrap_directory) directory = open.wrap_directory(std::move(directory));
   return directory;
+}
+
+uint64_t fitted_to_host(uint64_t bytes, uint64_t per_host, Directory& directory) {
+  const uint64_t total = directory.space().total_bytes;
+  return total == 0 ? bytes : std::min(bytes, std::max(total, kLeastHostBytes) / per_host);
 }
 
 uint64_t store_id_of(Database& database) {
@@ -32,80 +44,157 @@ uint64_t store_id_of(Database& database) {
   return Superblock::decode(*superblock).store_id;
 }
 
-}  // namespace
-
-std::unique_ptr<Metadata> Engine::open_metadata() {
-  const uint64_t store_id = check_format(*directory);
-  const bool writable = access != Access::read_only;
-  if (writable) {
-    // A process that was killed may have left its last commit or rename visible but not durable.
-    if (directory->size_of(kDatabaseFile)) directory->open(kDatabaseFile, OpenMode::read)->sync();
-    directory->sync();
-  }
-  verify_database_file(directory->path_of(kDatabaseFile));
-  auto database = std::make_unique<Database>(directory->path_of(kDatabaseFile), writable);
-  require_same_store(*directory, store_id, store_id_of(*database));
-  journal = read_journal(*directory, store_id, database->stamp().generation);
-  if (journal.damage) throw Error::corruption(*journal.damage);
-  return std::make_unique<Metadata>(std::move(database), std::move(journal.changes));
+std::string saved_options(Metadata& metadata) {
+  MetadataReader reader(metadata);
+  return std::string(
+      as_text(reader.get(Key(Table::settings, Setting::default_options)).value_or(ByteView())));
 }
 
-StoreOptions Engine::layered_options(std::string_view given) const {
-  StoreOptions layered;
-  layered.apply_all(default_options);
-  layered.apply_all(given);
-  return layered;
+StoreOptions layered_options(std::string_view saved, std::string_view given) {
+  StoreOptions options;
+  options.apply_all(saved);
+  options.apply_all(given);
+  return options;
+}
+
+}  // namespace
+
+std::unique_ptr<Metadata> Engine::read_metadata() {
+  verify_database_file(*directory);
+  // A database of format 1 is never opened for writing.
+  auto database = std::make_unique<Database>(*directory, false);
+  require_same_store(*directory, format.store_id, store_id_of(*database));
+  if (is_outdated(*segment_store, format, database->stamp())) {
+    throw lmdb::damage(directory->path_of(kDatabaseFile), "is older than the metadata log");
+  }
+  recovered = recover(*directory, *segment_store, format.store_id, database->stamp());
+  if (recovered.journal.damage)
+    throw Error::corruption(*recovered.journal.damage + "; run \"dictfs fsck\"");
+  if (health.writable() && !recovered.stamp.is_format_1()) {
+    database.reset();
+    database = std::make_unique<Database>(*directory, true);
+  }
+  return std::make_unique<Metadata>(std::move(database), std::move(recovered.rows));
+}
+
+std::unique_ptr<Metadata> Engine::open_metadata() {
+  if (!health.writable()) return read_metadata();
+  // A process that was killed may have left its last commit or rename visible but not durable.
+  if (directory->size_of(kDatabaseFile)) directory->open(kDatabaseFile, OpenMode::read)->sync();
+  directory->sync();
+  std::unique_ptr<Metadata> found = read_metadata();
+  const bool converts = recovered.stamp.is_format_1();
+  if (!converts && !recovered.log_is_short) return found;
+  if (!converts)
+    log_warning("part of the metadata log is missing; writing it anew from the database");
+  try {
+    rewrite_store(*directory, segment_target, *found, recovered, format, ignore_progress);
+  } catch (const Error& error) {
+    throw error.within(
+        converts
+            ? "cannot convert the store to format 2 (it is unchanged, and opens with \"-o ro\")"
+            : "cannot write the metadata log");
+  }
+  if (converts)
+    log_info("converted {} from format 1 to format 2, which older releases cannot open",
+             directory->path());
+  found.reset();
+  format = read_format(*directory);
+  return read_metadata();
+}
+
+DictionaryDirectory::SecondCopy Engine::second_copy() {
+  if (recovered.stamp.is_format_1()) return {};
+  return [this](DictionaryId id) { return committer.find_in_log(DictionaryInfo::body_key(id)); };
 }
 
 Engine::Engine(const std::string& path, const OpenOptions& open)
     : access(open.access),
       lock(lock_existing_store(path, access != Access::read_only)),
       directory(open_directory(path, open)),
+      format(read_format(*directory)),
       health(access == Access::read_only),
-      reserve(*directory),
+      segment_bytes(fitted_to_host(open.segment_bytes, kSegmentsPerHost, *directory)),
+      reserve(*directory, sealed_bytes(segment_bytes)),
+      segment_store(open_segment_folder(*directory, reserve)),
+      segment_target{*segment_store, reserve, health, format.store_id, segment_bytes},
       metadata(open_metadata()),
-      default_options(as_text(MetadataReader(*metadata)
-                                  .get(Key(Table::settings, Setting::default_options))
-                                  .value_or(ByteView()))),
-      options(layered_options(open.options)),
+      default_options(saved_options(*metadata)),
+      options(layered_options(default_options, open.options)),
       thread_count(open.threads ? options.threads : 0),
-      log(*directory, reserve, health,
-          health.writable() ? recover_segments(*directory, reserve, *metadata, journal)
-                            : Position(),
-          open.segment_bytes),
-      segments(*directory, health.writable() ? std::vector<SegmentPatch>() : journal.patches),
-      dictionaries(*metadata, options.compressor, options.cache_bytes / 4 * 3),
-      target{*metadata, [this](const auto& dropped) { dictionaries.on_dropped(dropped); }},
-      loader(metadata->store_id(), segments, dictionaries),
+      journal(*directory, reserve, health, format.store_id, recovered.stamp.journal,
+              recovered.journal),
+      syncer(*metadata, buffer, journal, health, recovered.stamp.journal),
+      committer(*directory, segment_target, *metadata, syncer, recovered.stamp),
+      target{*metadata, [this](const auto& dropped) { dictionaries.on_dropped(dropped); },
+             [this](InodeId id, ChunkIndex index, int64_t pages) {
+               block_map.on_chunk_changed(id, index, pages);
+             }},
+      admission({*directory, health, reserve, journal, syncer, committer, target},
+                {[this] { caretaker.request_commit(); }, [this] { return flusher.is_backed_up(); },
+                 [this] { caretaker.reclaim_space(); }}),
+      log(segment_target, SegmentKind::data,
+          {MetadataReader(*metadata).superblock().next_segment, 0}),
+      segments(*segment_store, recovered.patches),
+      dictionaries(*metadata, options.compressor, options.cache_bytes / 4 * 3, second_copy()),
+      loader(format.store_id, segments, dictionaries),
       block_map(*metadata, buffer),
       reader(*metadata, buffer, block_map, loader, thread_count, options.cache_bytes / 4),
       workers(thread_count),
-      window_writer(target, buffer, dictionaries, log, loader, workers, options),
+      window_writer(
+          {*metadata, buffer, owed, admission, dictionaries, log, loader, workers, options}),
       // Several windows, so that one is planned while others are encoded. But with dedup, two could
       // each store a page that the other has too.
-      flusher(buffer, window_writer, workers, health, open.window_bytes / kPageBytes,
-              options.dedup || thread_count < 2 ? 1 : kMaxWindows),
-      budget(reserve, health, *metadata, buffer),
-      parts{*directory, health, reserve, budget, target, buffer, flusher, log},
-      committer(parts, journal.tail,
-                {[this] { caretaker.request_checkpoint(); },
-                 [this] { compactor.run(Compactor::Effort::starved, ignore_progress); }}),
-      editor(*metadata, buffer, block_map, reader, flusher, committer),
-      snapshots(target, committer, health),
-      compactor(parts, committer, segments, dictionaries),
-      recompressor(parts, committer, segments, loader, dictionaries, workers, options),
-      dictionary_admin(*metadata, committer, dictionaries, loader, recompressor, options),
-      caretaker(parts, committer, compactor, options.commit_interval) {
-  journal.patches.clear();
-  snapshots.finish_pending();
-  if (access == Access::read_only) return;
-  committer.relax();
+      flusher(*metadata, buffer, window_writer, workers, health,
+              {fitted_to_host(open.window_bytes, kWindowsPerHost, *directory) / kPageBytes,
+               options.dedup || thread_count < 2 ? 1 : kMaxWindows}),
+      throttle(*metadata, buffer, flusher, health),
+      editor(*metadata, buffer, block_map, reader, flusher, throttle, admission, syncer),
+      parts{segment_target, target,       *metadata, health,  buffer,  committer, admission, log,
+            segments,       dictionaries, loader,    flusher, workers, options},
+      snapshots(parts, owed),
+      compactor(parts),
+      recompressor(parts),
+      dictionary_admin(parts, recompressor),
+      caretaker(parts, compactor, snapshots) {
+  restore_pages();
+  if (health.writable()) {
+    reserve.adopt_files();
+    remove_unnamed_files();
+    admission.relax();
+  }
+  snapshots.recover();
+  if (!health.writable()) return;
   erase_orphans();
   if (open.threads) caretaker.start();
 }
 
+void Engine::restore_pages() {
+  JournaledPages pages = std::move(recovered.journal.pages);
+  recovered = {recovered.stamp};
+  Transaction rows(*metadata);
+  const std::vector<PagePlace> strays = find_stray_pages(rows, pages);
+  for (auto& [place, page] : pages)
+    buffer.restore({place.inode, place.index, std::move(page.bytes)}, page.position);
+  for (const auto& [inode, index] : strays) buffer.erase(inode, index, advance(index));
+}
+
+// What a crash can leave that the metadata does not name. Nothing here depends on the store's size.
+void Engine::remove_unnamed_files() {
+  for (const char* name : {kUnfinishedDatabaseFile, kNextFormatFile}) {
+    if (directory->size_of(name)) directory->remove(name);
+  }
+  SegmentId id = log.head().segment;
+  for (uint64_t misses = 0; misses < kMaxUnnamedSegments; id = advance(id)) {
+    const bool exists = segment_store->size_of({id}).has_value();
+    if (exists) segment_store->remove({id});
+    misses = exists ? 0 : misses + 1;
+  }
+}
+
 Engine::~Engine() {
   caretaker.stop();
+  flusher.stop();
   workers.join();
 }
 
@@ -115,16 +204,19 @@ void Engine::close() {
   health.require_sound();
   erase_orphans();
   caretaker.finish();
-  const uint64_t size = stored_bytes();
-  const uint64_t resting = size < kMiB
-                               ? 0
-                               : std::clamp(size / kRestingReserveDivisor, kMinRestingReserveBytes,
-                                            kMaxRestingReserveBytes);
-  reserve.leave_behind(resting / kPageBytes * kPageBytes);
+  reserve.close();
+  // On a full disk the store keeps what it has, for the deletions that the next mount is for.
+  const uint64_t resting =
+      std::min(stored_bytes() / kRestingJournalDivisor, kMaxRestingJournalBytes);
+  fits(
+      [&] { journal.trim([&] { return reserve.is_tight() ? admission.base_bytes() : resting; }); });
 }
 
 uint64_t Engine::stored_bytes() const {
-  return MetadataReader(*metadata).superblock().segment_bytes + metadata->database_bytes();
+  constexpr uint64_t kContentPerParityByte = 80;
+  const uint64_t content = metadata->segment_bytes();
+  return content + content / kContentPerParityByte + metadata->database_bytes() +
+         committer.log_bytes();
 }
 
 void Engine::erase_orphans() {
@@ -135,6 +227,7 @@ void Engine::erase_orphans() {
     try {
       editor.erase(orphan);
     } catch (const Error& error) {
+      if (error.is_out_of_space() && health.writable()) return;
       if (error.kind() != Error::Kind::corruption) throw;
       log_error("cannot free deleted inode {}: {}; run \"dictfs fsck\"", number(orphan),
                 error.what());

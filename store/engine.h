@@ -1,19 +1,17 @@
 #pragma once
 
-#include <functional>
 #include <memory>
 #include <string>
 
 #include "base/descriptor.h"
-#include "store/common/options.h"
+#include "store/commit/recovery.h"
 #include "store/data/file_editor.h"
 #include "store/upkeep/caretaker.h"
 #include "store/upkeep/dictionary_admin.h"
-#include "store/upkeep/snapshots.h"
 
 namespace dictfs::store {
 
-// The parts of an open store, wired together. Each is built from those above it.
+// The parts of an open store, wired together. Each is built from those before it.
 struct Engine {
   Engine(const std::string& path, const OpenOptions& open);
   ~Engine();
@@ -21,40 +19,55 @@ struct Engine {
   void close();
   uint64_t stored_bytes() const;
   void erase_orphans();
-  std::unique_ptr<Metadata> open_metadata();
-  StoreOptions layered_options(std::string_view given) const;
 
   const OpenOptions::Access access;
   Descriptor lock;
   std::unique_ptr<Directory> directory;
+  Format format;
   Health health;
+  const uint64_t segment_bytes;
   Reserve reserve;
-  JournalContents journal;
+  std::unique_ptr<SegmentStore> segment_store;
+  const SegmentTarget segment_target;
+  Recovered recovered;
   std::unique_ptr<Metadata> metadata;
-  std::string default_options;
-  StoreOptions options;
-  size_t thread_count;
+  const std::string default_options;
+  const StoreOptions options;
+  const size_t thread_count;
 
-  SegmentLog log;
+  WriteBuffer buffer;
+  Journal journal;
+  Syncer syncer;
+  Committer committer;
+  const EditTarget target;
+  Admission admission;
+
+  SegmentWriter log;
   SegmentReader segments;
   DictionaryDirectory dictionaries;
-  EditTarget target;
   PageLoader loader;
-  WriteBuffer buffer;
   BlockMap block_map;
   FileReader reader;
   WorkerPool workers;
+  OwedPages owed;
   WindowWriter window_writer;
   Flusher flusher;
-  SpaceBudget budget;
-  Committer::Parts parts;
-  Committer committer;
+  Throttle throttle;
   FileEditor editor;
+
+  const UpkeepParts parts;
   Snapshots snapshots;
   Compactor compactor;
   Recompressor recompressor;
   DictionaryAdmin dictionary_admin;
   Caretaker caretaker;
+
+ private:
+  std::unique_ptr<Metadata> open_metadata();
+  std::unique_ptr<Metadata> read_metadata();
+  DictionaryDirectory::SecondCopy second_copy();
+  void restore_pages();
+  void remove_unnamed_files();
 };
 
 }  // namespace dictfs::store

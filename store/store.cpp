@@ -50,18 +50,20 @@ Totals Store::totals() {
 }
 
 uint64_t Store::free_bytes() {
-  return engine_->directory->space().free_bytes;
+  return engine_->directory->space().free_bytes + engine_->reserve.surplus_bytes();
 }
 
 DiskUsage Store::disk_usage() {
   DiskUsage usage;
   for (const std::string& name : engine_->directory->list()) {
-    const uint64_t size = engine_->directory->size_of(name).value_or(0);
-    const uint64_t on_disk = divide_up(size, kPageBytes) * kPageBytes;
+    const uint64_t on_disk =
+        divide_up(engine_->directory->size_of(name).value_or(0), kPageBytes) * kPageBytes;
     usage.total_bytes += on_disk;
-    if (parse_segment_file_name(name)) usage.segment_bytes += size;
-    if (name == kReserveFile) usage.reserve_bytes = on_disk;
+    if (name.starts_with(kReserveFile) || name == kJournalFile) usage.reserve_bytes += on_disk;
   }
+  scan(KeyRange::prefix(Table::segments), [&](MetadataReader&, const Row& row) {
+    usage.segment_bytes += SegmentInfo::decode(row.value).record_bytes();
+  });
   return usage;
 }
 
@@ -75,8 +77,8 @@ void Store::scan(const KeyRange& range, FunctionRef<void(MetadataReader&, const 
 }
 
 void Store::run_change(Growth growth, FunctionRef<void(Edit&)> make) {
-  const auto claim = growth.grows ? engine_->committer.claim(growth.bytes) : SpaceBudget::Claim();
-  Edit edit = engine_->committer.edit();
+  const auto claim = growth.grows ? engine_->admission.claim(growth.bytes) : Admission::Claim();
+  Edit edit = engine_->admission.edit();
   make(edit);
   edit.commit();
 }
@@ -97,8 +99,16 @@ uint64_t Store::find(FileId file, Content wanted, uint64_t offset, uint64_t limi
   return engine_->block_map.find(file, wanted, offset, limit);
 }
 
-void Store::write(InodeId id, uint64_t offset, ByteView data, Times times) {
-  engine_->editor.write(id, offset, data, times);
+void Store::write(InodeId id, uint64_t offset, ByteView data, Times times, Pacing pacing) {
+  engine_->editor.write(id, offset, data, times, pacing);
+}
+
+bool Store::is_ahead(InodeId id) {
+  return engine_->throttle.is_ahead(id);
+}
+
+void Store::catch_up(InodeId id) {
+  engine_->throttle.catch_up(id);
 }
 
 void Store::resize(InodeId id, uint64_t size, Resize how, Times times) {
@@ -122,8 +132,14 @@ void Store::sync() {
   engine_->committer.sync();
 }
 
+void Store::sync(FileId file) {
+  if (file.is_live()) engine_->editor.prepare_sync(file.inode);
+  sync();
+}
+
 void Store::flush() {
-  engine_->committer.checkpoint();
+  if (writable()) engine_->flusher.drain();
+  engine_->committer.commit();
 }
 
 std::map<SnapshotId, SnapshotInfo> Store::snapshots() {
@@ -198,7 +214,7 @@ RecompressResult Store::recompress(std::optional<codecs::Mode> mode,
 
 CheckReport Store::check(const ProgressCallback& progress) {
   return check_open_store(*engine_->metadata, *engine_->directory, engine_->segments,
-                          engine_->workers, progress);
+                          engine_->workers, engine_->buffer, progress);
 }
 
 }  // namespace dictfs::store

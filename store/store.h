@@ -17,6 +17,8 @@ struct Engine;
 
 // Makes a store at a path that is vacant, with an empty root that belongs to the caller.
 void create_store(const std::string& path, std::string_view default_options);
+// Takes that back, for a store that has never held a file. The folder stays.
+void discard_new_store(const std::string& path);
 
 // An open store, and all that can be done to one. Opening is also recovery. Thread-safe.
 class Store {
@@ -73,7 +75,11 @@ class Store {
   // The first byte of that kind from `offset` on; `limit` if none comes before it. Past the end of
   // the file all is hole.
   uint64_t find(FileId file, Content wanted, uint64_t offset, uint64_t limit);
-  void write(InodeId id, uint64_t offset, ByteView data, Times times);
+  void write(InodeId id, uint64_t offset, ByteView data, Times times, Pacing pacing = Pacing::here);
+  // Whether the file's writer is so far ahead of compression that it should be held back.
+  bool is_ahead(InodeId id);
+  // Waits until it no longer is, or the store can take no more. Throws nothing.
+  void catch_up(InodeId id);
   void resize(InodeId id, uint64_t size, Resize how, Times times);
   // Frees the range's whole pages and zeroes its ends. The size stays.
   void zero(InodeId id, uint64_t offset, uint64_t length, Times times);
@@ -84,8 +90,11 @@ class Store {
   // Erases an inode of any type, with its content and attributes. It must be marked as an orphan.
   void erase(InodeId id);
 
-  // Makes all finished changes durable.
+  // Makes all finished changes durable. Waits for no compression.
   void sync();
+  // The same, for a program that has been writing to this file. If it has written much, and has the
+  // buffer to itself, its pages are compressed first, which spares the journal them.
+  void sync(FileId file);
   // The same, after compressing all that has been written so far.
   void flush();
 

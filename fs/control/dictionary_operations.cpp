@@ -16,7 +16,7 @@ using store::DictionaryInfo;
 Json list(const Call& call) {
   store::Store& store = call.filesystem.store();
   // What was just written has no dictionaries until it leaves the write buffer.
-  if (store.writable()) store.flush();
+  if (store.writable()) store::fits([&] { store.flush(); });
   Json dictionaries = Json::array();
   for (const auto& [id, info] : store.dictionaries()) {
     dictionaries.push_back({{"id", id},

@@ -11,7 +11,7 @@ namespace {
 // {} -> {stored_bytes_before, stored_bytes}
 Json compact(const Call& call) {
   store::Store& store = call.filesystem.store();
-  store.flush();
+  store::fits([&] { store.flush(); });
   const uint64_t before = store.totals().stored_bytes;
   store.compact(call.progress);
   return {{"stored_bytes_before", before}, {"stored_bytes", store.totals().stored_bytes}};

@@ -6,6 +6,7 @@
 #include <string>
 
 #include "fs/fuse/request.h"
+#include "fs/fuse/request_loop.h"
 #include "fs/fuse/take_back.h"
 
 namespace dictfs::fs::fuse {
@@ -19,12 +20,18 @@ void reply_status(fuse_req_t request, const Status& status) {
   fuse_reply_attr(request, &entry.attr, entry.attr_timeout);
 }
 
+void hold_if_ahead(Mount& mount, InodeId inode) {
+  store::Store& store = mount.filesystem.store();
+  if (store.is_ahead(inode)) mount.loop->wait_for_requests([&] { store.catch_up(inode); });
+}
+
 void on_getattr(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
   serve(request, node, [&](Filesystem& filesystem) {
     Mount& mount = mount_of(request);
     // A write() asks this first, with its handle, when the status is stale. It is the one way to
     // stop a program that would fill the kernel's cache for ever and never close the file.
     if (info != nullptr && info->fh != O_RDONLY) {
+      hold_if_ahead(mount, file_of(node).inode);
       const int code = mount.refused_writes.before_write(file_of(node), is_write_only(*info));
       if (code != 0) throw Error::refused(code);
     }

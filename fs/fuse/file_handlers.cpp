@@ -80,7 +80,9 @@ void on_write(fuse_req_t request, fuse_ino_t node, const char* data, size_t size
     }
     try {
       if (info->writepage != 0) require_no_gap(mount, {id}, offset);
-      filesystem.store().write(id, offset, as_bytes({data, size}), mount.times);
+      filesystem.store().write(
+          id, offset, as_bytes({data, size}), mount.times,
+          info->writepage != 0 ? store::Pacing::by_caller : store::Pacing::here);
     } catch (const std::exception&) {
       if (info->writepage == 0) throw;
       const int code =
@@ -88,6 +90,10 @@ void on_write(fuse_req_t request, fuse_ino_t node, const char* data, size_t size
       mount.kernel_cache.status_changed({id});
       throw Error::refused(code);
     }
+    // Holding this reply back would fill the kernel's one queue, which all writers share. With a
+    // stale status, the program's next write() asks for it and can be held instead.
+    if (info->writepage != 0 && filesystem.store().is_ahead(id))
+      mount.kernel_cache.status_changed({id});
     const auto reply = [&] { fuse_reply_write(request, size); };
     if (is_direct(*info) && filesystem.holds().was_cached_while_written(id)) {
       mount.kernel_cache.finish_direct_write({id}, offset, size, reply);
@@ -98,7 +104,8 @@ void on_write(fuse_req_t request, fuse_ino_t node, const char* data, size_t size
 }
 
 void on_fsync(fuse_req_t request, fuse_ino_t node, int /*data_only*/, fuse_file_info* /*info*/) {
-  serve_plain(request, node, [&](Filesystem& filesystem) { filesystem.store().sync(); });
+  serve_plain(request, node,
+              [&](Filesystem& filesystem) { filesystem.store().sync(file_of(node)); });
 }
 
 void on_fallocate(fuse_req_t request, fuse_ino_t node, int mode, off_t offset, off_t length,

@@ -25,9 +25,12 @@ constexpr double kEnoughBytes = 64 * kKiB;
 
 // What LMDB's file grows by, with its partly filled pages.
 constexpr uint64_t kEmptyStoreBytes = 40 * kKiB;
-constexpr uint64_t kBytesPerEntry = 110;
+constexpr uint64_t kBytesPerEntry = 160;
 constexpr uint64_t kBytesPerRun = 75;
 constexpr uint64_t kBytesPerPage = 3;
+// The least that the journal, the metadata log and the parity of a segment take.
+constexpr uint64_t kLeastOtherBytes = 200 * kKiB;
+constexpr double kParityShare = 0.013;
 
 // Pages that a mode can be expected to treat alike.
 struct Stratum {
@@ -196,8 +199,8 @@ void infer(Strata& strata, const Strata& measured, Column column, Column basis) 
 }
 
 uint64_t metadata_bytes_for(const HostTree::Totals& totals) {
-  return kEmptyStoreBytes + totals.entries * kBytesPerEntry + totals.name_bytes * 3 / 2 +
-         totals.runs * kBytesPerRun + totals.pages * kBytesPerPage;
+  return kEmptyStoreBytes + kLeastOtherBytes + totals.entries * kBytesPerEntry +
+         totals.name_bytes * 3 / 2 + totals.runs * kBytesPerRun + totals.pages * kBytesPerPage;
 }
 
 }  // namespace
@@ -241,7 +244,10 @@ Forecast forecast(const std::string& path, uint64_t sample_bytes,
   result.files = totals.files;
   result.unreadable = totals.unreadable;
   result.logical_bytes = totals.logical_bytes;
-  result.metadata_bytes = metadata_bytes_for(totals);
+  double data_bytes = 0;
+  for (const auto& [type, row] : result.types) data_bytes += row.standard;
+  result.metadata_bytes =
+      metadata_bytes_for(totals) + static_cast<uint64_t>(data_bytes * kParityShare);
   const auto metadata = static_cast<double>(result.metadata_bytes);
   result.total = {0, metadata, metadata, metadata, metadata, metadata};
   for (const auto& [type, row] : result.types) result.total.add(row);

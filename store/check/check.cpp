@@ -9,6 +9,7 @@ namespace dictfs::store {
 void check::inspect(Inspection& inspection) {
   check_rows(inspection);
   check_snapshots(inspection);
+  check_seals(inspection);
   DictionaryCheck dictionaries(inspection);
   PageCheck pages(inspection, dictionaries);
   check_trees(inspection, pages);
@@ -18,7 +19,8 @@ void check::inspect(Inspection& inspection) {
 }
 
 CheckReport check_open_store(Metadata& metadata, Directory& directory, SegmentReader& segments,
-                             WorkerPool& workers, const ProgressCallback& progress) {
+                             WorkerPool& workers, const WriteBuffer& buffer,
+                             const ProgressCallback& progress) {
   CheckReport report;
   Transaction rows(metadata);
   const auto database = directory.open(kDatabaseFile, OpenMode::read);
@@ -27,7 +29,9 @@ CheckReport check_open_store(Metadata& metadata, Directory& directory, SegmentRe
     report.problems.push_back({Problem::Kind::database, *fault});
     return report;
   }
-  check::Inspection inspection{rows, directory, segments, workers, progress, report};
+  check::Inspection inspection{
+      rows,  directory.path(), segments, workers, buffer, metadata.database().stamp(), progress,
+      report};
   check::inspect(inspection);
   return report;
 }

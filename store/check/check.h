@@ -6,6 +6,7 @@ namespace dictfs::store {
 
 // Checks the parts of a store that is open, and changes nothing.
 CheckReport check_open_store(Metadata& metadata, Directory& directory, SegmentReader& segments,
-                             WorkerPool& workers, const ProgressCallback& progress);
+                             WorkerPool& workers, const WriteBuffer& buffer,
+                             const ProgressCallback& progress);
 
 }  // namespace dictfs::store

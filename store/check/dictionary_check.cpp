@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "store/commit/log_format.h"
 #include "store/common/checksum.h"
 
 namespace dictfs::store::check {
@@ -16,6 +17,18 @@ DictionaryPtr unpack(DictionaryKind kind, codecs::DataType type, std::optional<B
     return body ? Dictionary::unpack(kind, type, *body) : nullptr;
   } catch (const Error&) {
     return nullptr;
+  }
+}
+
+// Empty if there is none.
+Bytes body_in_log(Inspection& inspection, DictionaryId id) {
+  try {
+    return find_row_in_log(inspection.segments.store(), inspection.rows.superblock().store_id,
+                           inspection.stamp.log, DictionaryInfo::body_key(id))
+        .value_or(Bytes());
+  } catch (const Error& error) {
+    if (!is_damage(error)) throw;
+    return {};
   }
 }
 
@@ -86,7 +99,8 @@ bool DictionaryCheck::check_copies(DictionaryId id, DictionaryInfo& info) {
   DictionaryPtr sound;
   Bytes body;
   std::vector<size_t> damaged;
-  for (size_t copy = 0; copy < DictionaryInfo::kCopies; ++copy) {
+  const bool is_format_1 = inspection_.stamp.is_format_1();
+  for (size_t copy = 0; copy < (is_format_1 ? DictionaryInfo::kCopies : 1); ++copy) {
     if (const DictionaryPtr dictionary = read_copy(id, info, copy)) {
       sound = dictionary;
       body = copy_of(inspection_.rows.get(DictionaryInfo::body_key(id, copy)).value_or(ByteView()));
@@ -96,6 +110,11 @@ bool DictionaryCheck::check_copies(DictionaryId id, DictionaryInfo& info) {
           Kind::dictionary,
           fmt::format("copy {} of dictionary {} is damaged or missing", copy + 1, number(id)));
     }
+  }
+  if (!sound && !is_format_1) {
+    body = body_in_log(inspection_, id);
+    sound = unpack(info.kind, info.type, body);
+    if (!matches(sound, info)) sound = nullptr;
   }
   if (!sound) {
     const auto built_in = codecs::make_built_in_dictionaries();
@@ -115,7 +134,7 @@ bool DictionaryCheck::check_copies(DictionaryId id, DictionaryInfo& info) {
 
 DictionaryPtr DictionaryCheck::load(DictionaryId id) {
   if (DictionaryPtr cached = cache_.find(id)) return cached;
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   DictionaryPtr dictionary = assemble(id);
   dictionary->set_id(id);
   cache_.insert(id, dictionary, dictionary->decode_memory_bytes());

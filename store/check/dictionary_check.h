@@ -1,7 +1,6 @@
 #pragma once
 
 #include <map>
-#include <mutex>
 #include <set>
 
 #include "base/lru_cache.h"
@@ -38,7 +37,7 @@ class DictionaryCheck {
   std::map<DictionaryId, DictionaryInfo> stored_;
   std::set<DictionaryId> recreated_;
   std::map<DictionaryId, Pages> pages_;
-  std::mutex mutex_;
+  Mutex mutex_;
   LruCache<DictionaryId, const codecs::Dictionary> cache_{48 * kMiB};
 };
 

@@ -7,9 +7,10 @@
 
 #include "base/progress.h"
 #include "store/check/report.h"
-#include "store/data/segment_log.h"
+#include "store/commit/write_buffer.h"
 #include "store/host/workers.h"
 #include "store/meta/metadata.h"
+#include "store/segments/segment_reader.h"
 
 namespace dictfs::store::check {
 
@@ -17,12 +18,16 @@ using Kind = Problem::Kind;
 
 struct Inspection {
   Transaction& rows;
-  Directory& directory;
+  const std::string& store_path;
   SegmentReader& segments;
   WorkerPool& workers;
+  const WriteBuffer& buffer;  // Pages that only the journal holds.
+  const Stamp& stamp;         // Of the last commit.
   const ProgressCallback& on_progress;
   CheckReport& report;
   Progress progress{.unit = Progress::Unit::items};
+  // Those that parity can mend. `segments` reads them mended; a repair writes that back.
+  std::vector<SegmentId> mended_segments;
 
   void note(Kind kind, std::string text, FileId file = {}) {
     report.problems.push_back({.kind = kind, .text = std::move(text), .file = file});
@@ -61,6 +66,8 @@ void validate_row(const Row& row);
 void check_rows(Inspection& inspection);
 // Leaves a snapshot for all history, and snapshots that agree with the superblock.
 void check_snapshots(Inspection& inspection);
+// Compares sealed segments with their parity.
+void check_seals(Inspection& inspection);
 // Fills in the path of each problem that has a file.
 void name_files(Inspection& inspection);
 

@@ -123,7 +123,7 @@ std::string TreeCheck::free_name(InodeId directory, std::string name) {
 // Private to the owner of the root, since nobody knows who could read it before.
 Inode TreeCheck::new_inode(uint32_t type) {
   struct stat folder {};
-  if (stat(inspection_.directory.path().c_str(), &folder) != 0) folder.st_uid = geteuid();
+  if (stat(inspection_.store_path.c_str(), &folder) != 0) folder.st_uid = geteuid();
   const Inode root =
       find(InodeId::root).value_or(Inode{.uid = folder.st_uid, .gid = folder.st_gid});
   const Timestamp now = Timestamp::now();

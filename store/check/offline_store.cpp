@@ -8,10 +8,13 @@
 #include <filesystem>
 
 #include "store/check/inspection.h"
+#include "store/check/rebuild.h"
 #include "store/check/salvage.h"
-#include "store/commit/recovery.h"
+#include "store/commit/rewrite.h"
+#include "store/common/operations.h"
 #include "store/common/options.h"
 #include "store/host/layout.h"
+#include "store/meta/database_builder.h"
 #include "store/meta/database_file.h"
 
 namespace dictfs::store {
@@ -82,41 +85,86 @@ OfflineStore::OfflineStore(const std::string& path, Access access, const Progres
     : access_(access),
       progress_(progress),
       lock_(lock_existing_store(path, access == Access::repair)),
-      directory_(open_host_directory(path)) {
-  const std::optional<uint64_t> format_id = read_format();
+      directory_(open_host_directory(path)),
+      reserve_(*directory_, 0),
+      segment_store_(open_segment_folder(*directory_, reserve_)) {
+  lmdb::require_known_version();
+  read_format_file();
   std::unique_ptr<Database> database = open_database();
   const auto stored = superblock_in(Database::Lease(*database).get(Superblock::key()));
-  if (!stored && !format_id) throw hopeless("the superblock and the format file are both lost");
-  if (stored && format_id) require_same_store(*directory_, *format_id, stored->store_id);
-  const uint64_t store_id = stored ? stored->store_id : format_id.value_or(0);
-  open_journal(store_id, database->stamp().generation);
-
-  const auto journaled = journal_.changes.find(Superblock::key());
-  if (!(journaled == journal_.changes.end() ? stored : superblock_in(journaled->second))) {
-    report_.problems.push_back({Kind::row, "the superblock is missing"});
-    journal_.changes[Superblock::key()] = Superblock{.store_id = store_id}.encode();
+  if (!stored && format_.version == 0)
+    throw hopeless("the superblock and the format file are both lost");
+  if (stored && format_.version != 0)
+    require_same_store(*directory_, format_.store_id, stored->store_id);
+  if (stored) format_.store_id = stored->store_id;
+  if (!is_rebuilt_ &&
+      is_outdated(*segment_store_, {format_.store_id, format_.version == 1 ? 1 : kFormatVersion},
+                  database->stamp())) {
+    const std::string fault = fmt::format("{} is older than the metadata log", kDatabaseFile);
+    if (auto rebuilt = rebuild(fault, 0)) {
+      database = std::move(rebuilt);
+    } else {
+      rows_are_lost_ = true;
+      report_.problems.push_back(
+          {Kind::database, fault + ", which is damaged: the store goes back to an earlier state",
+           true});
+    }
   }
-  metadata_.emplace(std::move(database), std::move(journal_.changes));
-  segments_.emplace(*directory_, journal_.patches);
+  recover_state(database->stamp());
+
+  const auto newer = state_.rows.find(Superblock::key());
+  if (!(newer == state_.rows.end() ? stored : superblock_in(newer->second))) {
+    report_.problems.push_back({Kind::row, "the superblock is missing"});
+    state_.rows[Superblock::key()] = Superblock{.store_id = format_.store_id}.encode();
+  }
+  metadata_.emplace(std::move(database), std::move(state_.rows));
+  segments_.emplace(*segment_store_, state_.patches);
+  for (const auto& [place, page] : state_.journal.pages)
+    buffer_.put({place.inode, place.index, page.bytes});
 }
 
-std::optional<uint64_t> OfflineStore::read_format() {
+void OfflineStore::read_format_file() {
   try {
-    return check_format(*directory_);
+    format_ = read_format(*directory_);
   } catch (const Error& error) {
     if (!is_damage(error)) throw;
     report_.problems.push_back({Kind::format, error.what()});
-    format_is_damaged_ = true;
-    return std::nullopt;
+    format_.store_id = store_id_in_log(*segment_store_).value_or(0);
   }
 }
 
 std::unique_ptr<Database> OfflineStore::open_database() {
-  if (!directory_->size_of(kDatabaseFile))
-    throw hopeless(fmt::format("{} is missing", kDatabaseFile));
+  if (!directory_->size_of(kDatabaseFile)) {
+    const std::string fault = fmt::format("{} is missing", kDatabaseFile);
+    if (auto rebuilt = rebuild(fault, 0)) return rebuilt;
+    throw hopeless(fault);
+  }
   const auto file = directory_->open(kDatabaseFile, OpenMode::read);
-  if (const auto fault = find_database_fault(*file, progress_)) return salvage(*file, *fault);
-  return std::make_unique<Database>(directory_->path_of(kDatabaseFile), false);
+  const auto fault = find_database_fault(*file, progress_);
+  if (!fault) return std::make_unique<Database>(*directory_, false);
+  if (auto rebuilt = rebuild(*fault, newest_generation(*file))) return rebuilt;
+  return salvage(*file, *fault);
+}
+
+// Null unless the log is whole, and no older than the database is known to be.
+std::unique_ptr<Database> OfflineStore::rebuild(const std::string& fault,
+                                                uint64_t least_generation) {
+  // A conversion that was cut off may have left a log that the store has since moved on from.
+  if (format_.version == 1) return nullptr;
+  const ScratchFolder scratch(access_ == Access::repair ? std::optional(directory_->path())
+                                                        : std::nullopt);
+  const auto folder = open_host_directory(scratch.path());
+  try {
+    const auto last = find_last_commit(*segment_store_, format_.store_id);
+    if (!last || last->generation < least_generation) return nullptr;
+    rebuild_database(*segment_store_, format_.store_id, *last, *folder, progress_);
+  } catch (const Error& error) {
+    if (error.kind() != Error::Kind::corruption) throw;
+    return nullptr;
+  }
+  report_.problems.push_back({Kind::database, fault + "; the metadata log has all that it held"});
+  is_rebuilt_ = true;
+  return std::make_unique<Database>(*folder, false);
 }
 
 std::unique_ptr<Database> OfflineStore::salvage(File& file, const std::string& fault) {
@@ -131,73 +179,73 @@ std::unique_ptr<Database> OfflineStore::salvage(File& file, const std::string& f
   };
   const Salvage salvage = salvage_database(file, add, progress_);
   if (!has_files) throw hopeless(fmt::format("{} holds no sound row of any file", kDatabaseFile));
-  builder.finish(salvage.generation);
+  Stamp stamp = salvage.stamp.value_or(Stamp());
+  if (stamp.is_format_1()) stamp.generation = salvage.generation;
+  builder.finish(stamp);
   builder.install();
 
   report_.problems.push_back({Kind::database, fault});
-  fits_previous_journal_ = salvage.fits_previous_journal;
+  fits_previous_journal_ = salvage.fits_previous_journal && stamp.is_format_1();
   rows_are_lost_ = !salvage.is_complete || salvage.is_older;
   if (rows_are_lost_) report_.problems.push_back({Kind::database, describe_loss(salvage), true});
-  return std::make_unique<Database>(folder->path_of(kDatabaseFile), false);
+  return std::make_unique<Database>(*folder, false);
 }
 
-void OfflineStore::open_journal(uint64_t store_id, uint64_t generation) {
+void OfflineStore::recover_state(const Stamp& stamp) {
   try {
-    journal_ = read_journal(*directory_, store_id, generation);
-    if (fits_previous_journal_ && journal_.tail.frame_count == 0 && !journal_.damage) {
-      journal_ = read_journal(*directory_, store_id, generation - 1);
+    state_ = recover(*directory_, *segment_store_, format_.store_id, stamp);
+    if (fits_previous_journal_ && state_.rows.empty() && !state_.journal.damage) {
+      state_ = recover(*directory_, *segment_store_, format_.store_id, {stamp.generation - 1});
+      state_.stamp = stamp;
     }
   } catch (const Error& error) {
     if (!is_damage(error)) throw;
-    journal_ = {
-        .tail = {store_id, generation},
-        .damage = "the journal is unreadable, so the changes of the last few seconds are lost"};
+    state_ = {stamp};
+    state_.journal.unused_from =
+        stamp.journal.rows_from + directory_->size_of(kJournalFile).value_or(0) / 8 * 16;
+    state_.journal.damage =
+        "the journal is unreadable, so the changes of the last few seconds are lost";
   }
-  if (!directory_->size_of(kJournalFile)) {
-    journal_.damage =
+  if (!directory_->size_of(kJournalFile) && !state_.journal.damage) {
+    state_.journal.damage =
         "the journal is missing; if the store was not closed cleanly, the changes of its last few "
         "seconds are lost";
   }
-  if (journal_.damage) report_.problems.push_back({Kind::journal, *journal_.damage, true});
+  if (state_.journal.damage)
+    report_.problems.push_back({Kind::journal, *state_.journal.damage, true});
 }
 
 void OfflineStore::inspect() {
+  if (!state_.stamp.is_format_1()) {
+    if (const auto fault =
+            find_log_fault(*segment_store_, format_.store_id, state_.stamp.log, progress_)) {
+      report_.problems.push_back({Kind::segment, *fault + "; the log can be written anew"});
+    }
+  }
   WorkerPool workers(StoreOptions::default_threads());
   Transaction rows(*metadata_);
-  check::Inspection inspection{rows, *directory_, *segments_, workers, progress_, report_};
+  check::Inspection inspection{rows,    directory_->path(), *segments_, workers,
+                               buffer_, state_.stamp,       progress_,  report_};
   check::inspect(inspection);
+  mended_segments_ = std::move(inspection.mended_segments);
   rows.put(Superblock::key(), rows.superblock().encode());
   rows.commit();
 }
 
 std::optional<std::string> OfflineStore::write_back() {
   DICTFS_ASSERT(access_ == Access::repair);
-  DatabaseBuilder builder(*directory_);
-  Progress progress{"writing the metadata", 0, report_.checked.rows, Progress::Unit::items};
-  for (size_t table = 0; table < kTableCount; ++table) {
-    scan_in_steps(*metadata_, KeyRange::prefix(static_cast<Table>(table)),
-                  [&](auto&, const Row& row) {
-                    if (progress.done++ % 4096 == 0) progress_(progress);
-                    builder.add(row);
-                  });
-  }
-  // The next generation, for which the journal's frames mean nothing.
-  builder.finish(journal_.tail.generation + 1);
-  Reserve reserve(*directory_);
-  replay_patches(*directory_, reserve, *metadata_, journal_.patches);
-  auto kept = rows_are_lost_ ? std::optional(keep_damaged_database()) : std::nullopt;
-
-  const auto empty_journal = [&] {
-    const auto journal = directory_->open(kJournalFile, OpenMode::write);
-    journal->truncate(0);
-    journal->sync();
-  };
-  // Frames that were of no use may be of that next generation.
-  if (journal_.tail.frame_count == 0) empty_journal();
-  directory_->sync();
-  builder.install();
-  empty_journal();
-  if (format_is_damaged_) rewrite_format(*directory_, metadata_->store_id());
+  Health health(false);
+  const SegmentTarget target{*segment_store_, reserve_, health, format_.store_id,
+                             OpenOptions().segment_bytes};
+  std::optional<std::string> kept;
+  rewrite_store(*directory_, target, *metadata_, state_, format_, progress_, [&] {
+    for (const SegmentId id : mended_segments_) {
+      const auto image = examine_segment(*segment_store_, format_.store_id, {id});
+      if (image && image->state == SegmentImage::State::mended)
+        restore_segment(*segment_store_, {id}, *image);
+    }
+    if (rows_are_lost_) kept = keep_damaged_database();
+  });
   return kept;
 }
 

@@ -4,7 +4,6 @@
 #include <cerrno>
 
 #include "store/data/record.h"
-#include "store/host/layout.h"
 
 namespace dictfs::store::check {
 namespace {
@@ -49,7 +48,7 @@ PageCheck::PageCheck(Inspection& inspection, DictionaryCheck& dictionaries)
     inspection.note(
         Kind::segment,
         fmt::format("{} has {} unreadable record{}, the first at byte {}: {}",
-                    segment_file_name(segment), damage.records, damage.records == 1 ? "" : "s",
+                    to_string(SegmentName{segment}), damage.records, damage.records == 1 ? "" : "s",
                     damage.first_offset, damage.first_cause));
   }
 }
@@ -103,7 +102,7 @@ void PageCheck::read_page(PageRef page, const Run& run, ByteView record, Scratch
     if (!is_damage(error)) throw;
     find(page)->used_bytes = kUnreadable;
     const Position at = run.position_of(page.slot());
-    const std::lock_guard lock(mutex_);
+    const Lock lock(mutex_);
     Damage& damage = damage_[at.segment];
     ++damage.records;
     if (at.offset < damage.first_offset) damage = {damage.records, at.offset, error.what()};
@@ -122,7 +121,7 @@ void PageCheck::decode(PageRef page, const Run::Slot& slot, ByteView stored, Scr
   find(page)->used_bytes =
       static_cast<uint16_t>(length_without_zeros(ByteView(scratch.page).first(record.page_bytes)));
   if (record.method == slot.method && record.dictionary == slot.dictionary) return;
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   true_descriptors_[page.bits()] = {slot.record_bytes, record.method, record.dictionary};
 }
 

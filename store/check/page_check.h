@@ -1,7 +1,6 @@
 #pragma once
 
 #include <map>
-#include <mutex>
 #include <unordered_map>
 #include <vector>
 
@@ -62,7 +61,7 @@ class PageCheck {
   std::vector<PageFacts> pages_;
   std::unordered_map<uint64_t, uint64_t> many_references_;
 
-  std::mutex mutex_;  // Guards those below while workers run.
+  Mutex mutex_;  // Guards those below while workers run.
   std::map<SegmentId, Damage> damage_;
   std::unordered_map<uint64_t, Run::Slot> true_descriptors_;
 };

@@ -103,6 +103,8 @@ void validate_row(const Row& row) {
     case Table::history:
       require_number(number(history::snapshot_of(row.key)), kSnapshotLimit);
       return validate_tree_row(history::row_of(row.key), history::decode(row.value));
+    case Table::history_index:
+      return;  // It is made anew from the history.
     case Table::snapshots:
       SnapshotInfo::decode(row.value);
       return require_number(first, kSnapshotLimit);
@@ -149,6 +151,7 @@ void check_rows(Inspection& inspection) {
   raise_above(next.next_inode, number(InodeId::root));
   raise_above(next.next_run, 0);
   raise_above(next.next_segment, 0);
+  next.sealed_below = std::min(next.sealed_below, next.next_segment);
   raise_above(next.next_dictionary, 0);
   raise_above(next.next_snapshot, number(next.latest_snapshot) % kSnapshotLimit);
   const auto compare = [&](std::string_view name, auto field) {

@@ -42,11 +42,11 @@ class Salvager {
   enum class Witness { both, free_list, branches };
 
   static std::optional<Stamp> stamp_in(const Key& key, const HarvestedRow& row) {
-    if (key != Key(Table::settings, Setting::stamp) ||
-        row.value.size() != Stamp().encode().size()) {
+    try {
+      return key == Stamp::key() ? std::optional(Stamp::decode(row.value)) : std::nullopt;
+    } catch (const Error&) {
       return std::nullopt;
     }
-    return Stamp::decode(row.value);
   }
 
   void report(uint64_t done, uint64_t total) {
@@ -83,8 +83,8 @@ class Salvager {
   void note_if_catalog(uint64_t number) {
     const std::optional<Page> page = file_.read_page(number);
     if (!page || page->type() != Page::Type::leaf) return;
-    if (std::ranges::count(page->likely_leaf_nodes(), Node::kHoldsTree, &Node::flags) ==
-        kTableCount) {
+    if (std::ranges::count(page->likely_leaf_nodes(), Node::kHoldsTree, &Node::flags) >=
+        static_cast<long>(kFormat1TableCount)) {
       catalogs_.emplace_back(0, number);
     }
   }
@@ -146,6 +146,7 @@ class Salvager {
     const bool is_borrowed = std::ranges::none_of(choice.leaves, [&](const Leaf& leaf) {
       return leaf.trust >= 0 && leaf.first == Key(Table::settings, Setting::stamp);
     });
+    choice.result.stamp = stamp;
     choice.result.is_complete = stamp && stamp->digest == digest;
     choice.result.generation = stamp ? stamp->generation + (is_borrowed ? 1 : 0) : 0;
     choice.result.fits_previous_journal = choice.result.is_complete && is_borrowed;

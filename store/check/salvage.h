@@ -5,12 +5,13 @@
 
 #include "base/progress.h"
 #include "store/host/directory.h"
-#include "store/meta/key.h"
+#include "store/meta/stamp.h"
 
 namespace dictfs::store {
 
 struct Salvage {
-  uint64_t generation = 0;  // The one whose journal applies.
+  std::optional<Stamp> stamp;  // As it was found.
+  uint64_t generation = 0;     // In format 1, the one whose journal applies.
   // The stamp came from a leaf that may be one commit old, and these are its rows all the same.
   bool fits_previous_journal = false;
   // The digest proves that the rows are those of a commit, apart from dictionary bodies.

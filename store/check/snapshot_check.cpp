@@ -103,11 +103,34 @@ void drop_unseen_history(Inspection& inspection) {
   inspection.compare("the number of history rows that serve no snapshot", count, 0);
 }
 
+// A repair makes the index anew, so it needs no mending here.
+void check_history_index(Inspection& inspection) {
+  uint64_t mismatches = 0;
+  inspection.each(Table::history, [&](const Row& row) {
+    mismatches += inspection.rows.get(history::index_key(row.key)) ? 0 : 1;
+  });
+  inspection.each(Table::history_index, [&](const Row& row) {
+    mismatches += inspection.rows.get(history::from_index_key(row.key)) ? 0 : 1;
+  });
+  inspection.compare("the number of differences between the history and its index", mismatches, 0);
+}
+
+// As opening the store would.
+void give_up_unfinished(Superblock& superblock, const Snapshots& snapshots) {
+  if (!std::exchange(superblock.snapshot_unfinished, false)) return;
+  superblock.sweep_pending = true;
+  superblock.latest_snapshot = snapshots.empty() ? SnapshotId::live : snapshots.rbegin()->first;
+  superblock.latest_inode_limit =
+      snapshots.empty() ? InodeId::none : snapshots.rbegin()->second.inode_limit;
+}
+
 }  // namespace
 
 void check_snapshots(Inspection& inspection) {
   inspection.begin_phase("checking snapshots");
+  if (!inspection.stamp.is_format_1()) check_history_index(inspection);
   Snapshots snapshots = check_descriptions(inspection);
+  give_up_unfinished(inspection.rows.change_superblock(), snapshots);
   recreate_lost_snapshots(inspection, snapshots);
   inspection.report.checked.snapshots = snapshots.size();
 

@@ -3,7 +3,6 @@
 #include <map>
 
 #include "store/check/page_check.h"
-#include "store/host/layout.h"
 
 namespace dictfs::store::check {
 namespace {
@@ -34,12 +33,16 @@ class SpaceCheck {
     SegmentInfo mended;
   };
 
+  std::optional<uint64_t> size_of(SegmentId id) {
+    return inspection_.segments.store().size_of({id});
+  }
+
   bool file_reaches(SegmentId id, uint64_t length_bytes) {
-    if (length_bytes == 0 || inspection_.directory.size_of(segment_file_name(id)) >= length_bytes) {
+    if (length_bytes == 0 || size_of(id) >= length_bytes) {
       return true;
     }
     try {
-      std::array<uint8_t, 1> last{};  // The journal may hold it.
+      std::array<uint8_t, 1> last{};  // A patch may hold it.
       inspection_.segments.read({id, length_bytes - 1}, last, OpenMode::read);
       return true;
     } catch (const Error& error) {
@@ -52,10 +55,10 @@ class SpaceCheck {
     const SegmentId id{row.key.parts[0]};
     const SegmentInfo info = SegmentInfo::decode(row.value);
     const bool is_short = !file_reaches(id, info.length_bytes);
-    segments_[id] = {info, is_short, 0, {info.length_bytes}};
+    segments_[id] = {info, is_short, 0, {info.length_bytes, 0, info.has_header, info.is_sealed}};
     if (!is_short) return;
-    const std::string name = segment_file_name(id);
-    const auto size = inspection_.directory.size_of(name);
+    const std::string name = to_string(SegmentName{id});
+    const auto size = size_of(id);
     segments_[id].mended.length_bytes = size.value_or(0);
     inspection_.note(Kind::segment, size ? fmt::format("{} is cut short: it has {} of its {} bytes",
                                                        name, *size, info.length_bytes)
@@ -74,7 +77,7 @@ class SpaceCheck {
       if (segment.stored && !segment.is_short) {
         inspection_.note(Kind::count,
                          fmt::format("run {} lies past the recorded end of {}", number(id),
-                                     segment_file_name(run.position.segment)));
+                                     to_string(SegmentName{run.position.segment})));
       }
     }
     if (stored.live_bytes() == 0 && run.live_bytes() == 0) {
@@ -128,13 +131,11 @@ class SpaceCheck {
 
   // With a row, a file that nothing needs is garbage that compaction removes.
   void adopt_unlisted_files() {
-    for (const std::string& name : inspection_.directory.list()) {
-      const auto id = parse_segment_file_name(name);
-      if (!id || *id == SegmentId::none || *id >= rows_.superblock().next_segment) continue;
-      Segment& segment = segments_[*id];
+    for (const SegmentId id : inspection_.segments.store().list(SegmentKind::data)) {
+      if (id == SegmentId::none || id >= rows_.superblock().next_segment) continue;
+      Segment& segment = segments_[id];
       if (segment.stored) continue;
-      segment.mended.length_bytes =
-          std::max(segment.mended.length_bytes, inspection_.directory.size_of(name).value_or(0));
+      segment.mended.length_bytes = std::max(segment.mended.length_bytes, size_of(id).value_or(0));
     }
   }
 
@@ -142,7 +143,7 @@ class SpaceCheck {
     SegmentInfo stored_total;
     SegmentInfo mended_total;
     for (const auto& [id, segment] : segments_) {
-      const std::string name = segment_file_name(id);
+      const std::string name = to_string(SegmentName{id});
       if (segment.stored) {
         inspection_.compare("the count of live bytes in " + name, segment.stored->live_bytes,
                             segment.stored_live_bytes);

@@ -188,8 +188,12 @@ uint64_t TreeCheck::end_of_data(InodeId id, uint64_t from_offset) {
   const Key first = Chunk::key(id, chunk_of(page_at(from_offset)));
   scan(census_.view(), KeyRange::prefix(Table::chunks, id).from(first), [&](const Row& row) {
     const Chunk chunk = Chunk::decode(row.value);
-    end = row.key.parts[1] * kChunkBytes + (chunk.pages().size() - 1) * kPageBytes +
-          std::max<size_t>(1, pages_.used_bytes(chunk.pages().back()));
+    const PageIndex last =
+        advance(first_page_of(ChunkIndex{row.key.parts[1]}), chunk.pages().size() - 1);
+    // The journal may hold the page as it is since the file was cut short.
+    const bool is_hidden = file(id).is_live() && inspection_.buffer.find(id, last);
+    end = offset_of(last) +
+          (is_hidden ? 1 : std::max<size_t>(1, pages_.used_bytes(chunk.pages().back())));
     return true;
   });
   return end;

@@ -1,19 +1,18 @@
 #include "store/commit/committer.h"
 
+#include <algorithm>
 #include <cerrno>
+#include <thread>
 
 #include "store/host/layout.h"
+#include "store/meta/database_builder.h"
 
 namespace dictfs::store {
 namespace {
 
-// These bound the memory of pending rows, and of the pages that LMDB copies for them.
-constexpr size_t kCheckpointRows = 24'000;
-constexpr size_t kMaxActiveRows = 32'000;
-// More would hardly fit a frame, and take too long to try with the metadata locked.
-constexpr size_t kMaxJournalRows = 4096;
-// On a full disk, a commit must fit in the base of the reserve.
-constexpr size_t kCheckpointRowsWhenFull = 96;
+constexpr size_t kCopyStepBytes = kMiB;
+constexpr uint64_t kMinHeadroomBytes = 256 * kKiB;
+constexpr uint64_t kMaxHeadroomBytes = 32 * kMiB;
 
 // False for a store that was opened read-only; throws for one that has failed. In this order, a
 // failure on another thread cannot pass for the first, and so for a commit that was not needed.
@@ -23,179 +22,216 @@ bool may_commit(const Health& health) {
   return false;
 }
 
+// A copy that would fill the disk is not begun.
+bool has_room_for(Directory& directory, uint64_t bytes) {
+  return directory.space().free_bytes >= bytes + kMiB;
+}
+
 }  // namespace
 
-Committer::Committer(const Parts& parts, const JournalTail& journal_tail, Hooks hooks)
-    : parts_(parts),
-      metadata_(parts.target.metadata),
-      hooks_(std::move(hooks)),
-      journal_(parts.directory, parts.health, journal_tail) {}
-
-SpaceBudget::Claim Committer::claim(uint64_t bytes) {
-  parts_.health.require_writable();
-  if (auto granted = parts_.budget.try_claim(bytes)) return granted;
-  // Pending pages are reckoned at full size, and pending deletions have freed nothing yet.
-  checkpoint();
-  if (auto granted = parts_.budget.try_claim(bytes)) return granted;
-  hooks_.reclaim_space();
-  if (auto granted = parts_.budget.try_claim(bytes)) return granted;
-  throw Error::refused(ENOSPC, "the disk that holds the store is full");
-}
-
-void Committer::relieve_pressure() {
-  const size_t rows = metadata_.active_rows();
-  if (metadata_.pending_rows() >= kCheckpointRows) hooks_.request_checkpoint();
-  if (rows < kMaxActiveRows && (rows < kCheckpointRowsWhenFull || parts_.budget.is_covered()))
-    return;
-  try {
-    checkpoint();
-  } catch (const Error& error) {
-    // The change at hand may be the very deletion that makes room.
-    if (!error.is_out_of_space() || metadata_.pending_rows() > 8 * kMaxActiveRows) throw;
-  }
-}
-
-Edit Committer::edit() {
-  parts_.health.require_writable();
-  relieve_pressure();
-  return Edit(parts_.target, std::unique_lock(gate_));
-}
-
-Edit Committer::edit_settled() {
-  parts_.health.require_writable();
-  return Edit(parts_.target, close_gate_settled());
-}
-
-std::unique_lock<std::mutex> Committer::close_gate_settled() {
-  std::unique_lock gate(gate_);
-  parts_.flusher.flush_until([&] { return parts_.buffer.page_count() == 0; });
-  return gate;
-}
+Committer::Committer(Directory& directory, const SegmentTarget& target, Metadata& metadata,
+                     Syncer& syncer, const Stamp& stamp)
+    : directory_(directory),
+      target_(target),
+      metadata_(metadata),
+      syncer_(syncer),
+      log_bytes_(stamp.log.total_bytes),
+      log_(MetadataLog::resume(target, stamp.log, metadata.database().stamp().log.end.segment)),
+      stamp_(stamp) {}
 
 bool Committer::has_pending() const {
-  return metadata_.pending_rows() > 0 || parts_.buffer.page_count() > 0;
-}
-
-Committer::Cut Committer::make_cut() {
-  Cut cut{.number = ++cuts_begun_};
-  const auto gate = close_gate_settled();
-  metadata_.seal([&](const ChangeSet& changes) {
-    // A frame builds on the frames before it, so none can follow a cut that was not written.
-    if (sealed_is_durable_ && changes.size() <= kMaxJournalRows)
-      cut.changes = encode_journal_changes(changes);
-    sealed_is_durable_ = sealed_is_durable_ && changes.empty();
-  });
-  if (!sealed_is_durable_) cut.patches = parts_.log.take_recent();
-  return cut;
+  return metadata_.pending_rows() > 0 || syncer_.has_unreleased() || is_stuck_;
 }
 
 void Committer::sync() {
-  const uint64_t earlier_cuts = cuts_begun_;
-  const std::lock_guard lock(commit_mutex_);
-  if (last_durable_cut_ > earlier_cuts) return;
-  if (!may_commit(parts_.health)) return;
-  const Cut cut = make_cut();
-  if (!sealed_is_durable_ && !write_to_journal(cut)) write_to_database(cut);
-  last_durable_cut_ = cut.number;
+  if (may_commit(target_.health) && !fits([this] { syncer_.sync(); })) commit();
 }
 
-void Committer::checkpoint() {
-  const std::lock_guard lock(commit_mutex_);
-  if (!may_commit(parts_.health)) return;
-  const Cut cut = make_cut();
-  if (!metadata_.sealed().empty()) write_to_database(cut);
-  last_durable_cut_ = cut.number;
+void Committer::commit() {
+  ++waiting_commits_;
+  const Lock lock(mutex_);
+  --waiting_commits_;
+  if (may_commit(target_.health)) commit_locked(false);
 }
 
-bool Committer::write_to_journal(const Cut& cut) {
-  if (!cut.changes) return false;
-  if (!cut.patches) parts_.log.sync();
-  sealed_is_durable_ = journal_.append(
-      cut.patches ? std::span(*cut.patches) : std::span<const SegmentPatch>(), *cut.changes);
-  return sealed_is_durable_;
+void Committer::commit_locked(bool even_if_unchanged) {
+  if (pending_ && !write_pending()) return syncer_.sync();
+  const Syncer::Frozen frozen = syncer_.freeze();
+  if (!even_if_unchanged && metadata_.frozen().empty() && frozen.marks == stamp_.journal &&
+      frozen.is_durable) {
+    return syncer_.release(frozen);
+  }
+  pending_ = {frozen};
+  if (!write_pending() && !frozen.is_durable) throw full_disk_error();
 }
 
-void Committer::write_to_database(const Cut& cut) {
-  parts_.log.sync();
+bool Committer::write_pending() {
+  Pending& pending = pending_.value();
+  Database& database = metadata_.database();
   try {
-    commit_sealed();
+    if (!pending.logged) {
+      Stamp stamp{.generation = stamp_.generation + 1, .journal = pending.frozen.marks};
+      for (const auto& [key, value] : metadata_.frozen()) log_.add_change(key, value);
+      log_.commit(stamp);
+      pending.logged = stamp;
+    }
+    // Trying again is safe, as LMDB writes every page anew.
+    target_.reserve.spend_on(Purpose::recovery, [&] {
+      telling_full_from_failed(directory_, kDatabaseFile, [&] {
+        directory_.commit_database(
+            [&] { database.commit(metadata_.frozen(), pending.logged.value()); });
+      });
+    });
   } catch (const Error& error) {
-    // A frame takes far less room than LMDB's pages, and lets a deletion free what it deleted.
-    if (!error.is_out_of_space() || !parts_.health.writable()) throw;
-    if (sealed_is_durable_) return;
-    const auto changes = cut.changes ? cut.changes : encode_journal_changes(metadata_.sealed());
-    if (!write_to_journal({.changes = changes})) throw;
+    is_stuck_ = error.is_out_of_space();
+    if (is_stuck_) return false;
+    target_.health.fail(error);
+    throw;
   }
+  stamp_ = database.stamp();
+  for (auto change = metadata_.frozen().begin(); missed_ && change != metadata_.frozen().end();
+       ++change) {
+    if (database.walk_has_passed(change->first)) (*missed_)[change->first] = change->second;
+  }
+  target_.health.watch_sync([&] { metadata_.drop_frozen(); });
+  syncer_.release(pending.frozen);
+  pending_.reset();
+  is_stuck_ = false;
+  log_bytes_ = log_.total_bytes();
+  return true;
 }
 
-void Committer::commit_sealed() {
-  Database& database = metadata_.database();
-  const auto attempt = [&] {
-    try {
-      parts_.directory.commit_database([&] { database.commit(metadata_.sealed()); });
-    } catch (const Error& error) {
-      // LMDB reports a short write as EIO. Trying again is safe, as it writes every page anew.
-      if (error.kind() != Error::Kind::io || error.code() != EIO ||
-          parts_.directory.space().free_bytes >= kMiB) {
-        throw;
-      }
-      throw Error::io(ENOSPC, "cannot write " + parts_.directory.path_of(kDatabaseFile));
-    }
-  };
-  parts_.health.watch([&] { parts_.reserve.spend_on(attempt); });
-  journal_.restart(database.stamp().generation);
-  sealed_is_durable_ = true;
-  roots_differ_ = !metadata_.sealed().empty();
-  parts_.health.watch_sync([&] { metadata_.drop_sealed(); });
-}
-
-void Committer::rewrite_database() {
-  const std::lock_guard lock(commit_mutex_);
-  parts_.health.require_writable();
-  Database& database = metadata_.database();
-  if (parts_.directory.space().free_bytes < database.file_bytes() - database.slack_bytes() + kMiB) {
-    return;
-  }
-  DatabaseBuilder builder(parts_.directory);
-  {
-    // Needs no metadata lock: only the holder of commit_mutex_ refreshes the database.
-    Database::Lease lease(database);
-    for (size_t table = 0; table < kTableCount; ++table) {
-      for (std::optional<Key> from = Key(static_cast<Table>(table)); from;) {
-        const std::optional<Row> row = lease.seek(*from);
-        if (row) builder.add(*row);
-        from = row ? row->key.successor() : std::nullopt;
-      }
-    }
-  }
-  if (builder.digest() != database.stamp().digest) {
-    throw Error::corruption(parts_.directory.path_of(kDatabaseFile) + " has lost rows");
-  }
-  builder.finish(database.stamp().generation);
-  // From the rename on, a commit to the old file would be lost.
-  parts_.health.watch_sync([&] {
-    builder.install();
-    metadata_.replace_database(
-        std::make_unique<Database>(parts_.directory.path_of(kDatabaseFile), true));
+void Committer::keep_headroom() {
+  const Lock lock(mutex_);
+  log_.keep_headroom();
+  const uint64_t used = metadata_.database_bytes();
+  const uint64_t headroom = std::min(kMinHeadroomBytes + used / 8, kMaxHeadroomBytes);
+  fits([&] {
+    const auto file = directory_.open(kDatabaseFile, OpenMode::write);
+    if (file->size_bytes() < used + headroom / 2) file->allocate(used + headroom);
   });
-  roots_differ_ = false;
 }
 
-void Committer::relax() {
-  const std::lock_guard lock(commit_mutex_);
-  parts_.health.watch([&] {
-    journal_.trim();
-    journal_.keep_headroom(parts_.reserve);
-    parts_.budget.relax();
-    parts_.budget.is_covered();
+void Committer::let_commits_pass() const {
+  while (waiting_commits_ > 0) std::this_thread::sleep_for(std::chrono::milliseconds(1));
+}
+
+bool Committer::is_checkpoint_due(uint64_t floor_bytes) {
+  const Lock lock(mutex_);
+  // The second catches a store that has shrunk.
+  const uint64_t used = metadata_.database_bytes() - metadata_.slack_bytes();
+  return log_.is_checkpoint_due(floor_bytes) || log_.total_bytes() > 4 * used + floor_bytes + kMiB;
+}
+
+void Committer::checkpoint(const ProgressCallback& progress) {
+  const Lock copying(copy_mutex_);
+  target_.health.require_writable();
+  try {
+    copy_to_log(progress);
+  } catch (const Error& error) {
+    if (!error.is_out_of_space() || !target_.health.writable()) throw;
+  }
+}
+
+void Committer::copy_to_log(const ProgressCallback& progress) {
+  Progress copied{"copying the metadata", 0, metadata_.database_bytes() - metadata_.slack_bytes()};
+  Lock lock(mutex_);
+  commit_locked(false);
+  if (pending_ || !has_room_for(directory_, copied.total / 2)) return;
+  log_.begin_checkpoint();
+  metadata_.database().begin_walk();
+  // While a commit is stuck, the log is ahead of the rows that the walk sees.
+  while (!pending_) {
+    bool has_more = false;
+    try {
+      has_more = metadata_.database().walk(kCopyStepBytes, [&](const Row& row) {
+        mutex_.assume_held();
+        log_.add_to_checkpoint(row);
+      });
+      log_.flush_checkpoint();
+    } catch (const Error&) {
+      log_.abandon_checkpoint();
+      throw;
+    }
+    if (!has_more) {
+      log_.end_checkpoint();
+      commit_locked(true);
+      const SegmentId first = stamp_.log.first;
+      return target_.health.watch([&] {
+        mutex_.assume_held();
+        log_.remove_before(first);
+      });
+    }
+    lock.unlock();
+    copied.done = std::min(copied.total, copied.done + kCopyStepBytes);
+    progress(copied);
+    let_commits_pass();
+    lock.lock();
+  }
+}
+
+void Committer::rewrite_database(const ProgressCallback& progress) {
+  const Lock copying(copy_mutex_);
+  target_.health.require_writable();
+  const auto end_rewrite = [this] {
+    const Lock lock(mutex_);
+    missed_.reset();
+  };
+  try {
+    copy_database(progress);
+  } catch (const Error& error) {
+    end_rewrite();
+    if (!error.is_out_of_space() || !target_.health.writable()) throw;
+  }
+}
+
+void Committer::copy_database(const ProgressCallback& progress) {
+  Progress copied{"packing the database", 0, metadata_.database_bytes() - metadata_.slack_bytes()};
+  if (!has_room_for(directory_, copied.total)) return;
+  DatabaseBuilder builder(directory_);
+  std::unique_ptr<Database> replaced;  // Closing it frees its file, which takes a while.
+  Lock lock(mutex_);
+  missed_.emplace();
+  metadata_.database().begin_walk();
+  for (bool has_more = true; has_more;) {
+    const ChangeSet changed = std::exchange(missed_.value(), {});
+    std::vector<std::pair<Key, Bytes>> rows;
+    has_more = metadata_.database().walk(
+        kCopyStepBytes, [&](const Row& row) { rows.emplace_back(row.key, copy_of(row.value)); });
+    lock.unlock();
+    for (const auto& [key, value] : changed) builder.set(key, value);
+    for (const auto& [key, value] : rows) builder.add({key, value});
+    if (!has_more) builder.sync();
+    copied.done = std::min(copied.total, copied.done + kCopyStepBytes);
+    progress(copied);
+    let_commits_pass();
+    lock.lock();
+  }
+  for (const auto& [key, value] : missed_.value()) builder.set(key, value);
+  missed_.reset();
+  const Stamp stamp = metadata_.database().stamp();
+  const uint64_t digest = builder.finish(stamp);
+  if (digest != stamp.digest)
+    throw lmdb::damage(directory_.path_of(kDatabaseFile), "has lost rows");
+  // From the rename on, a commit to the old file would be lost.
+  target_.health.watch_sync([&] {
+    builder.install();
+    replaced = metadata_.replace_database(std::make_unique<Database>(directory_, true));
   });
 }
 
 void Committer::finish() {
-  checkpoint();
-  const std::lock_guard lock(commit_mutex_);
-  if (roots_differ_) fits([&] { commit_sealed(); });
-  journal_.close();
+  const Lock lock(mutex_);
+  log_.seal();
+  const auto file = directory_.open(kDatabaseFile, OpenMode::write);
+  if (!pending_ && !target_.reserve.is_tight() && file->size_bytes() > metadata_.database_bytes()) {
+    file->truncate(metadata_.database_bytes());
+  }
+}
+
+std::optional<Bytes> Committer::find_in_log(const Key& key) {
+  const Lock lock(mutex_);
+  return find_row_in_log(target_.segments, target_.store_id, stamp_.log, key);
 }
 
 }  // namespace dictfs::store

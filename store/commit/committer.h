@@ -1,86 +1,76 @@
 #pragma once
 
 #include <atomic>
-#include <functional>
-#include <mutex>
+#include <optional>
 
-#include "store/commit/journal.h"
-#include "store/commit/space_budget.h"
-#include "store/data/flusher.h"
+#include "base/progress.h"
+#include "store/commit/metadata_log.h"
+#include "store/commit/syncer.h"
 
 namespace dictfs::store {
 
-// Admits changes and makes them durable. Thread-safe; call it without the metadata lock.
-//
-// Each commit is a cut at one instant: it closes the gate that edits pass, empties the write
-// buffer, seals the metadata and opens the gate again. So whatever a crash leaves is a state that
-// the store was once in, and data is never older than a rename that followed it. Then, while work
-// goes on, the segments are synced, and only then the metadata that names their bytes.
+// Moves rows on from the journal: first into the metadata log, then into the database. That frees
+// their memory and their slots. A sync never waits for any of this. Thread-safe; call it without
+// the metadata lock.
 class Committer {
  public:
-  struct Parts {
-    Directory& directory;
-    Health& health;
-    Reserve& reserve;
-    SpaceBudget& budget;
-    const EditTarget& target;
-    WriteBuffer& buffer;
-    Flusher& flusher;
-    SegmentLog& log;
-  };
-  struct Hooks {
-    std::function<void()> request_checkpoint;  // Soon, on another thread.
-    std::function<void()> reclaim_space;       // Now.
-  };
-  Committer(const Parts& parts, const JournalTail& journal_tail, Hooks hooks);
+  // `stamp` is that of the last commit in the log, which may be ahead of the database.
+  Committer(Directory& directory, const SegmentTarget& target, Metadata& metadata, Syncer& syncer,
+            const Stamp& stamp);
 
-  // Sets room aside for a change that adds `bytes`, or throws ENOSPC. Removals need none.
-  SpaceBudget::Claim claim(uint64_t bytes);
-  // Begins a change. Commits first if too much is pending.
-  Edit edit();
-  // Begins a change at an instant when all that was written is in the block map.
-  Edit edit_settled();
-
-  // Makes all finished changes durable, through the journal if they are few. Concurrent calls
-  // share a flush.
+  // Makes all finished changes durable, through the journal alone unless that is full.
   void sync();
-  // The same, through the database, which also frees the memory that they take.
-  void checkpoint();
+  // Makes them durable and moves them on. If only the journal has room, they stay there.
+  void commit();
+  // Whether a commit would have anything to do.
   bool has_pending() const;
+  // Whether the last commit found no room in the log or the database.
+  bool is_stuck() const { return is_stuck_; }
+  uint64_t log_bytes() const { return log_bytes_; }
 
-  // Replaces the database with a tightly packed copy. Does nothing if there is no room for one.
-  void rewrite_database();
-  // Brings the journal and the reserve to the size that they have in a quiet store.
-  void relax();
-  // The last commit. It leaves both of LMDB's roots with the same rows, so that damage which makes
-  // LMDB choose the older one changes nothing.
+  // These two copy all rows, in steps between which commits go on. On a full disk they do nothing.
+
+  // Whether the commits in the log outweigh its checkpoint by more than `floor_bytes`.
+  bool is_checkpoint_due(uint64_t floor_bytes);
+  // Writes a checkpoint, and removes all of the log before it.
+  void checkpoint(const ProgressCallback& progress);
+  // Replaces the database with a tightly packed copy.
+  void rewrite_database(const ProgressCallback& progress);
+
+  // Has the log and the database own the blocks that their next commits need, if the disk has room.
+  void keep_headroom();
+  // After the last commit: gives that back, and seals the log.
   void finish();
+  // The log's copy of a row that never changes. Reads all of the log.
+  std::optional<Bytes> find_in_log(const Key& key);
 
  private:
-  struct Cut {
-    uint64_t number = 0;
-    std::optional<Bytes> changes;  // Nothing if the journal cannot take them.
-    std::optional<std::vector<SegmentPatch>> patches;
+  struct Pending {
+    Syncer::Frozen frozen;
+    std::optional<Stamp> logged;
   };
 
-  std::unique_lock<std::mutex> close_gate_settled();
-  Cut make_cut();
-  bool write_to_journal(const Cut& cut);
-  void write_to_database(const Cut& cut);
-  void commit_sealed();
-  void relieve_pressure();
+  void commit_locked(bool even_if_unchanged) REQUIRES(mutex_);
+  bool write_pending() REQUIRES(mutex_);
+  void let_commits_pass() const;
+  void copy_to_log(const ProgressCallback& progress) REQUIRES(copy_mutex_);
+  void copy_database(const ProgressCallback& progress) REQUIRES(copy_mutex_);
 
-  Parts parts_;
+  Directory& directory_;
+  const SegmentTarget target_;
   Metadata& metadata_;
-  Hooks hooks_;
-  std::atomic<uint64_t> cuts_begun_ = 0;
-  std::mutex gate_;  // Taken after commit_mutex_ and before the metadata lock.
+  Syncer& syncer_;
+  std::atomic<bool> is_stuck_ = false;
+  std::atomic<uint64_t> log_bytes_;
+  std::atomic<size_t> waiting_commits_ = 0;
 
-  std::mutex commit_mutex_;  // Guards all below.
-  Journal journal_;
-  uint64_t last_durable_cut_ = 0;
-  bool sealed_is_durable_ = true;
-  bool roots_differ_ = false;
+  Mutex copy_mutex_;  // One copy at a time.
+  Mutex mutex_;       // Also guards the frozen layer, and changes to the database.
+  MetadataLog log_ GUARDED_BY(mutex_);
+  Stamp stamp_ GUARDED_BY(mutex_);
+  std::optional<Pending> pending_ GUARDED_BY(mutex_);  // Set while there is a frozen layer.
+  // During a rewrite, the changes to rows that it has copied already.
+  std::optional<ChangeSet> missed_ GUARDED_BY(mutex_);
 };
 
 }  // namespace dictfs::store

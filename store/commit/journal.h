@@ -1,67 +1,76 @@
-// The journal makes a small fsync one write and one flush, where a commit to LMDB takes three
-// flushes. Each frame holds the segment bytes and the rows that changed since the frame before.
-// Frames belong to one generation of the database, and die with its next commit.
 #pragma once
 
+#include <atomic>
 #include <memory>
-#include <optional>
-#include <string>
-#include <vector>
+#include <set>
 
-#include "store/data/segment_log.h"
-#include "store/meta/change_set.h"
+#include "base/mutex.h"
+#include "store/commit/journal_format.h"
+#include "store/host/health.h"
+#include "store/host/reserve.h"
 
 namespace dictfs::store {
 
-struct JournalTail {
-  uint64_t store_id = 0;
-  uint64_t generation = 0;
-  uint32_t frame_count = 0;
-  uint64_t offset = 0;
-};
-
-struct JournalContents {
-  JournalTail tail;
-  std::vector<SegmentPatch> patches;
-  ChangeSet changes;
-  // Set if sound frames follow the ones that were read: a crash cannot do that.
-  std::optional<std::string> damage;
-};
-
-// Takes the frames of `generation` up to the first that is torn, stale or absent.
-JournalContents parse_journal(ByteView file, uint64_t store_id, uint64_t generation);
-JournalContents read_journal(Directory& directory, uint64_t store_id, uint64_t generation);
-
-// The rows of a frame; nothing if they are too many to be worth journaling.
-std::optional<Bytes> encode_journal_changes(const ChangeSet& changes);
-
-// For one committing thread at a time.
+// Writes the journal. Its free slots are the room for all that the store has accepted and not
+// written yet: they are the file's own blocks, so nobody else can take them. Thread-safe, but
+// append() is for one thread at a time.
 class Journal {
  public:
-  Journal(Directory& directory, Health& health, const JournalTail& tail)
-      : directory_(directory), health_(health), tail_(tail) {}
+  // Goes on after `found`, which it makes durable, and wipes what a crash left beyond that.
+  Journal(Directory& directory, Reserve& reserve, Health& health, uint64_t store_id,
+          JournalMarks marks, const JournalContents& found);
 
-  // Appends a frame, durably. False, with nothing promised, if the journal or the disk is full.
-  bool append(std::span<const SegmentPatch> patches, ByteView changes);
-  // To be called when the database has durably taken over all frames.
-  void restart(uint64_t generation);
-  // Makes the file longer than its frames need. Those blocks let a deletion become durable on a
-  // full disk, even after a crash, and nobody else can take them.
-  void keep_headroom(Reserve& reserve);
-  // Empties the file, if it has had frames and holds none now.
-  void trim();
-  // Empties it also of its headroom.
-  void close();
+  // Whether frames of that size are sure to fit.
+  bool has_room(uint64_t bytes) const;
+  // Grows the file until they are. False if the disk is too full for `purpose`.
+  bool make_room(uint64_t bytes, Purpose purpose);
+  uint64_t used_bytes() const { return used_bytes_; }
+  uint64_t end() const { return end_; }
+
+  // Does not wait for the disk. If it throws, the frame counts as not written.
+  void append(const Frame& frame);
+  // Has the disk begin on what was appended.
+  void start_writeback();
+  // Makes the stream durable up to `position`. Concurrent calls share a flush.
+  void sync(uint64_t position);
+
+  // Frees the slots before `position`, once a commit has made them needless.
+  void release(uint64_t position);
+  // Cuts the file down to the room that `needed_bytes` returns, as far as the slots in use allow.
+  // If there are none, no old frame stays in it.
+  void trim(FunctionRef<uint64_t()> needed_bytes);
 
  private:
-  void open_file();
-  void write(ByteView frame);
+  void open_file() REQUIRES(mutex_);
+  bool grow(uint64_t room_bytes, Purpose purpose) REQUIRES(mutex_);
+  void write_stream(uint64_t position, ByteView bytes) REQUIRES(mutex_);
+  void write_ahead() REQUIRES(mutex_);
+  void recount() REQUIRES(mutex_);
 
   Directory& directory_;
+  Reserve& reserve_;
   Health& health_;
-  JournalTail tail_;
-  std::unique_ptr<File> file_;
-  uint64_t written_bytes_ = 0;  // Since the file was last emptied.
+  const uint64_t store_id_;
+  std::atomic<uint64_t> end_;
+  std::atomic<uint64_t> durable_end_;
+  std::atomic<uint64_t> room_bytes_ = 0;
+  std::atomic<uint64_t> used_bytes_ = 0;
+
+  Mutex sync_mutex_;
+  Mutex mutex_;
+  std::shared_ptr<File> file_ GUARDED_BY(mutex_);
+  // Slots are named by their place in the file.
+  std::map<uint64_t, uint64_t> used_ GUARDED_BY(mutex_);  // By sequence.
+  std::set<uint64_t> free_ GUARDED_BY(mutex_);
+  uint64_t slot_count_ GUARDED_BY(mutex_) = 0;
+  uint64_t written_slots_ GUARDED_BY(mutex_) = 0;  // Those after have never been written.
+  uint64_t released_ GUARDED_BY(mutex_) = 0;       // The position before which nothing is needed.
+  bool holds_frames_ GUARDED_BY(mutex_) = false;   // Old or new.
+  bool is_appending_ GUARDED_BY(mutex_) = false;   // Or the last append failed.
+  // Slots from this sequence on may lack their headers, since a write has failed.
+  uint64_t headers_end_ GUARDED_BY(mutex_) = UINT64_MAX;
+  uint64_t next_nonce_ GUARDED_BY(mutex_);
+  Bytes scratch_ GUARDED_BY(mutex_);
 };
 
 }  // namespace dictfs::store

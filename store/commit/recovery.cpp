@@ -1,69 +1,78 @@
 #include "store/commit/recovery.h"
 
-#include <map>
-
-#include "store/host/layout.h"
+#include "store/commit/format1_journal.h"
+#include "store/commit/log_format.h"
+#include "store/tree/tree_view.h"
 
 namespace dictfs::store {
 namespace {
 
-std::optional<SegmentInfo> info_of(Metadata& metadata, SegmentId segment) {
-  return MetadataReader(metadata).find<SegmentInfo>(SegmentInfo::key(segment));
+bool log_reaches(SegmentStore& segments, const LogMarks& marks) {
+  return segments.size_of({marks.end.segment, SegmentKind::metadata}) >= marks.end.offset &&
+         segments.size_of({marks.first, SegmentKind::metadata});
 }
 
-void discard_unnamed_bytes(Directory& directory, Metadata& metadata, SegmentId next_segment) {
-  for (const std::string& name : directory.list()) {
-    const auto segment = parse_segment_file_name(name);
-    if (name == kUnfinishedDatabaseFile || (segment && *segment >= next_segment)) {
-      directory.remove(name);
-      continue;
-    }
-    // An older file without a row is left for fsck: it may be the row that was lost.
-    const auto info = segment ? info_of(metadata, *segment) : std::nullopt;
-    if (info && directory.size_of(name) > info->length_bytes) {
-      directory.open(name, OpenMode::write)->truncate(info->length_bytes);
-    }
+void catch_up(SegmentStore& segments, uint64_t store_id, Recovered& state) {
+  const LogMarks& marks = state.stamp.log;
+  LogReader reader(segments, store_id, marks.end, marks.next_frame, LogReader::Damage::stop);
+  ChangeSet uncommitted;
+  while (const auto frame = reader.next()) {
+    if (frame->kind == LogFrame::Kind::changes) decode_changes(frame->content, uncommitted);
+    if (frame->kind != LogFrame::Kind::commit) continue;
+    merge_changes(uncommitted, state.rows);
+    state.stamp = reader.stamp_of(*frame);
   }
 }
 
 }  // namespace
 
-void replay_patches(Directory& directory, Reserve& reserve, Metadata& metadata,
-                    std::span<const SegmentPatch> patches) {
-  std::map<SegmentId, std::unique_ptr<File>> files;
-  for (const SegmentPatch& patch : patches) {
-    const Position& at = patch.position;
-    const uint64_t length = info_of(metadata, at.segment).value_or(SegmentInfo()).length_bytes;
-    if (at.offset >= length) continue;
-    const size_t count = std::min<uint64_t>(patch.bytes.size(), length - at.offset);
-    reserve.spend_on([&] {
-      auto& file = files[at.segment];
-      if (!file) file = directory.open(segment_file_name(at.segment), OpenMode::write);
-      file->write(at.offset, ByteView(patch.bytes).first(count));
-    });
+bool is_outdated(SegmentStore& segments, const Format& format, const Stamp& database) {
+  if (database.is_format_1()) {
+    // A conversion that was cut off has written the next generation, and no more.
+    const auto last =
+        format.version > 1 ? find_last_commit(segments, format.store_id) : std::nullopt;
+    return last && last->generation > database.generation + 1;
   }
-  for (const auto& [segment, file] : files) file->sync();
+  Recovered state{database};
+  catch_up(segments, format.store_id, state);
+  const SegmentId end = state.stamp.log.end.segment;
+  const auto exists = [&](uint64_t steps) {
+    return segments.size_of({advance(end, steps), SegmentKind::metadata}).has_value();
+  };
+  if (log_reaches(segments, state.stamp.log) && !exists(1) && !exists(2)) return false;
+  const auto last = find_last_commit(segments, format.store_id, end);
+  return last && last->generation > state.stamp.generation;
 }
 
-Position recover_segments(Directory& directory, Reserve& reserve, Metadata& metadata,
-                          const JournalContents& journal) {
-  SegmentId fresh = MetadataReader(metadata).superblock().next_segment;
-  discard_unnamed_bytes(directory, metadata, fresh);
-  if (journal.tail.frame_count > 0) {
-    // After a mere kill the last frame can be read and yet not be on the disk.
-    directory.open(kJournalFile, OpenMode::write)->sync();
-    replay_patches(directory, reserve, metadata, journal.patches);
-    directory.sync();
-    // The frames may be replayed once more, and must not land on newer bytes then.
-    for (const SegmentPatch& patch : journal.patches) {
-      fresh = std::max(fresh, advance(patch.position.segment));
-    }
-    return {fresh, 0};
+Recovered recover(Directory& directory, SegmentStore& segments, uint64_t store_id,
+                  const Stamp& database) {
+  Recovered state{database};
+  if (database.is_format_1()) {
+    format1::JournalContents old = format1::read_journal(directory, store_id, database.generation);
+    state.rows = std::move(old.changes);
+    state.patches = std::move(old.patches);
+    state.journal.damage = std::move(old.damage);
+    return state;
   }
-  const SegmentId last{number(fresh) - 1};
-  const auto info = info_of(metadata, last);
-  const bool intact = info && directory.size_of(segment_file_name(last)) == info->length_bytes;
-  return intact ? Position{last, info->length_bytes} : Position{fresh, 0};
+  catch_up(segments, store_id, state);
+  state.log_is_short = !log_reaches(segments, state.stamp.log);
+  state.journal = read_journal(directory, store_id, state.stamp.journal);
+  merge_changes(state.journal.rows, state.rows);
+  return state;
+}
+
+std::vector<PagePlace> find_stray_pages(MetadataReader& reader, const JournaledPages& pages) {
+  std::vector<PagePlace> strays;
+  for (const auto& [place, page] : pages) {
+    try {
+      const auto inode = TreeView(reader).find_inode(place.inode);
+      if (!inode || !inode->is_regular() || offset_of(place.index) >= inode->size)
+        strays.push_back(place);
+    } catch (const Error&) {
+      continue;  // A repair may bring the inode back.
+    }
+  }
+  return strays;
 }
 
 }  // namespace dictfs::store

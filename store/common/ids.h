@@ -14,6 +14,8 @@ enum class PageIndex : uint64_t {};
 enum class ChunkIndex : uint64_t {};
 enum class RunId : uint64_t { none = 0 };
 enum class SegmentId : uint64_t { none = 0 };
+// Stored numbers. Each kind has a series of segment numbers of its own.
+enum class SegmentKind : uint8_t { data = 0, metadata = 1 };
 enum class SnapshotId : uint64_t { live = 0 };
 using codecs::DictionaryId;
 

@@ -33,6 +33,9 @@ struct OpenOptions {
 // Whether a change sets the file's mtime and ctime. A kernel that caches writes keeps those itself.
 enum class Times { keep, update };
 enum class Resize { exact, grow_only };
+// Who holds back a writer that is ahead of compression: the write itself, or the caller, by way of
+// Store::catch_up().
+enum class Pacing { here, by_caller };
 enum class Content { data, hole };
 
 // Receives the bytes of a read in order, without a copy. They last for the call.
@@ -71,7 +74,7 @@ struct Totals {
 // The store's files as the host sees them.
 struct DiskUsage {
   uint64_t total_bytes = 0;
-  uint64_t segment_bytes = 0;  // Of data segments.
+  uint64_t segment_bytes = 0;  // In records, live or dead.
   uint64_t reserve_bytes = 0;
 };
 

@@ -17,8 +17,9 @@ constexpr uint64_t kMaxOfferedBytes = 16 * kMiB;
 }  // namespace
 
 DictionaryDirectory::DictionaryDirectory(Metadata& metadata, codecs::CompressorOptions options,
-                                         size_t cache_bytes)
+                                         size_t cache_bytes, SecondCopy second_copy)
     : metadata_(metadata),
+      second_copy_(std::move(second_copy)),
       max_candidates_(options.max_dictionaries),
       compressor_(std::move(options)),
       cache_(cache_bytes),
@@ -41,7 +42,7 @@ codecs::DictionaryPtr DictionaryDirectory::load_uncached(DictionaryId id) {
       return load_copy(id, info, 0);
     } catch (const Error& error) {
       codecs::DictionaryPtr twin = load_copy(id, info, 1);
-      log_warning("{}; using its twin; run \"dictfs fsck --repair\"", error.what());
+      log_warning("{}; using its second copy; run \"dictfs fsck --repair\"", error.what());
       return twin;
     }
   }
@@ -58,14 +59,15 @@ codecs::DictionaryPtr DictionaryDirectory::load_uncached(DictionaryId id) {
 codecs::DictionaryPtr DictionaryDirectory::load_copy(DictionaryId id, const DictionaryInfo& info,
                                                      size_t copy) {
   try {
-    Bytes packed;
-    {
-      MetadataReader reader(metadata_);
-      const auto body = reader.get(DictionaryInfo::body_key(id, copy));
-      ByteReader::require(body.has_value(), "it is missing");
+    std::optional<Bytes> packed;
+    if (copy > 0 && second_copy_) {
+      packed = second_copy_(id);
+    } else if (MetadataReader reader(metadata_);
+               const auto body = reader.get(DictionaryInfo::body_key(id, copy))) {
       packed = copy_of(*body);
     }
-    codecs::DictionaryPtr dictionary = codecs::Dictionary::unpack(info.kind, info.type, packed);
+    if (!packed) throw Error::corruption("it is missing");
+    codecs::DictionaryPtr dictionary = codecs::Dictionary::unpack(info.kind, info.type, *packed);
     ByteReader::require(hash_bytes(dictionary->content(), 0) == info.content_hash,
                         "checksum mismatch");
     dictionary->set_id(id);
@@ -84,7 +86,7 @@ std::map<DictionaryId, DictionaryInfo> DictionaryDirectory::list() {
 }
 
 codecs::Compressor& DictionaryDirectory::compressor() {
-  const std::lock_guard lock(offer_mutex_);
+  const Lock lock(offer_mutex_);
   if (!offered_) offer_candidates();
   offered_ = true;
   return compressor_;
@@ -138,7 +140,7 @@ DictionaryId DictionaryDirectory::number_for_storing(const codecs::Dictionary& d
   if (dictionary.id() != DictionaryId::none) return dictionary.id();
   for (const codecs::DictionaryPtr& part : dictionary.parts()) number_for_storing(*part);
   if (dictionary.parts().empty()) dictionary.pack();  // Now, while no lock is held.
-  const std::lock_guard lock(numbering_mutex_);
+  const Lock lock(numbering_mutex_);
   if (dictionary.id() == DictionaryId::none) {
     if (number(next_id_) == UINT32_MAX) {
       throw Error::refused(ENOSPC, "the store has no dictionary numbers left");

@@ -1,7 +1,7 @@
 #pragma once
 
+#include <functional>
 #include <map>
-#include <mutex>
 
 #include "base/lru_cache.h"
 #include "codecs/compressor.h"
@@ -14,12 +14,13 @@ namespace dictfs::store {
 // on_dropped() may be called with the metadata lock held.
 class DictionaryDirectory {
  public:
-  DictionaryDirectory(Metadata& metadata, codecs::CompressorOptions options, size_t cache_bytes);
+  // Finds a dictionary's body when the database's is damaged.
+  using SecondCopy = std::function<std::optional<Bytes>(DictionaryId)>;
+  DictionaryDirectory(Metadata& metadata, codecs::CompressorOptions options, size_t cache_bytes,
+                      SecondCopy second_copy = {});
 
-  // Falls back on the twin of a damaged copy. Throws a corruption error if neither will do.
+  // Falls back on the second copy of a damaged body. Throws a corruption error if neither will do.
   codecs::DictionaryPtr load(DictionaryId id);
-  // One copy, checked, past the cache. Not for a catenated dictionary.
-  codecs::DictionaryPtr load_copy(DictionaryId id, const DictionaryInfo& info, size_t copy);
   std::map<DictionaryId, DictionaryInfo> list();
 
   // The first call loads the candidates, which a store that is only read never needs.
@@ -30,18 +31,20 @@ class DictionaryDirectory {
 
  private:
   codecs::DictionaryPtr load_uncached(DictionaryId id);
+  codecs::DictionaryPtr load_copy(DictionaryId id, const DictionaryInfo& info, size_t copy);
   void offer_candidates();
   void offer_built_ins(const std::map<DictionaryId, DictionaryInfo>& stored);
   void offer(DictionaryId id);
 
   Metadata& metadata_;
+  const SecondCopy second_copy_;
   const size_t max_candidates_;
   codecs::Compressor compressor_;
   LruCache<DictionaryId, const codecs::Dictionary> cache_;
-  std::mutex offer_mutex_;
-  bool offered_ = false;
-  std::mutex numbering_mutex_;
-  DictionaryId next_id_;
+  Mutex offer_mutex_;
+  bool offered_ GUARDED_BY(offer_mutex_) = false;
+  Mutex numbering_mutex_;
+  DictionaryId next_id_ GUARDED_BY(numbering_mutex_);
 };
 
 }  // namespace dictfs::store

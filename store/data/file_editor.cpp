@@ -9,10 +9,13 @@ namespace dictfs::store {
 namespace {
 
 constexpr size_t kWriteStepBytes = kMiB;
-constexpr size_t kStepChunks = 64;
+constexpr size_t kStepChunks = 16;
 constexpr uint64_t kShareStepBytes = kStepChunks * kChunkBytes;
 // Sharing adds rows only: a few bytes for each page, at worst.
 constexpr uint64_t kShareClaimBytes = kStepChunks * kKiB;
+// A sync compresses first if its file has this many pages buffered, and all others fewer than that.
+constexpr size_t kBulkPages = 256;
+constexpr size_t kOtherPages = 16;
 constexpr PageIndex kEndOfAllPages = page_at(kMaxFileBytes);
 
 void require_within_limit(uint64_t offset, uint64_t length) {
@@ -49,12 +52,14 @@ uint64_t FileEditor::size_of(FileId file) {
   return TreeView(reader, file.snapshot).inode(file.inode).size;
 }
 
-void FileEditor::write(InodeId id, uint64_t offset, ByteView data, Times times) {
+void FileEditor::write(InodeId id, uint64_t offset, ByteView data, Times times, Pacing pacing) {
   require_within_limit(offset, data.size());
   while (!data.empty()) {
     const size_t length = std::min(data.size(), kWriteStepBytes - offset % kPageBytes);
+    if (pacing == Pacing::here) throttle_.catch_up(id);
     write_step(id, offset, data.first(length), times);
-    flusher_.start_full_window();
+    flusher_.start_due_windows();
+    syncer_.note_write();
     offset += length;
     data = data.subspan(length);
   }
@@ -63,9 +68,9 @@ void FileEditor::write(InodeId id, uint64_t offset, ByteView data, Times times) 
 void FileEditor::write_step(InodeId id, uint64_t offset, ByteView data, Times times) {
   const uint64_t end = offset + data.size();
   const PageRange range{page_at(offset), page_from(end)};
-  flusher_.wait_for_room();
-  const auto claim = committer_.claim(range.count() * kPageBytes);
-  const std::lock_guard lock(lock_of(id));
+  throttle_.admit(range.count());
+  const auto claim = admission_.claim(range.count() * kPageBytes);
+  const FileLocks::Held lock(locks_, id);
   std::vector<BufferedPage> pages;
   pages.reserve(range.count());
   for (PageIndex index = range.first; index < range.end; index = advance(index)) {
@@ -77,7 +82,8 @@ void FileEditor::write_step(InodeId id, uint64_t offset, ByteView data, Times ti
     pages.push_back({id, index, std::move(page)});
   }
 
-  Edit edit = committer_.edit();
+  Edit edit = admission_.edit();
+  require_not_parked(buffer_, id);
   const Inode before = edit.tree().inode(id);
   Inode inode = before;
   inode.size = std::max(inode.size, end);
@@ -121,8 +127,11 @@ std::vector<PageRange> FileEditor::clearing_steps(InodeId id, PageRange range) {
 void FileEditor::clear(InodeId id, PageRange range,
                        std::span<const std::optional<BufferedPage>> ends,
                        const std::function<void(Inode&, PageRange)>& adjust) {
+  // Cutting a file short must work on a full disk, so its last page needs no claim.
+  if (std::ranges::any_of(ends, &std::optional<BufferedPage>::has_value))
+    throttle_.admit(ends.size());
   for (const PageRange& step : clearing_steps(id, range)) {
-    Edit edit = committer_.edit();
+    Edit edit = admission_.edit();
     Inode inode = edit.tree().inode(id);
     if (step.count() > 0) {
       scan(edit.tree(), chunks_of(id, step), [&](const Row& row) {
@@ -144,8 +153,7 @@ void FileEditor::clear(InodeId id, PageRange range,
 
 void FileEditor::resize(InodeId id, uint64_t size, Resize how, Times times) {
   require_within_limit(size, 0);
-  flusher_.wait_for_room();
-  const std::lock_guard lock(lock_of(id));
+  const FileLocks::Held lock(locks_, id);
   const uint64_t old_size = size_of({id});
   if (how == Resize::grow_only && size <= old_size) return;
   const PageRange range{page_from(size), page_from(old_size)};
@@ -158,20 +166,33 @@ void FileEditor::resize(InodeId id, uint64_t size, Resize how, Times times) {
 
 void FileEditor::zero(InodeId id, uint64_t offset, uint64_t length, Times times) {
   require_within_limit(offset, length);
-  flusher_.wait_for_room();
-  const std::lock_guard lock(lock_of(id));
+  const FileLocks::Held lock(locks_, id);
   const uint64_t end = offset + length;
   const PageRange range{page_from(offset), page_at(end)};
   const uint64_t head_end = std::min(end, offset_of(range.first));
   const std::array ends = {zeroed_page(id, offset, head_end),
                            zeroed_page(id, std::max(head_end, offset_of(range.end)), end)};
   clear(id, range, ends, [&](Inode& inode, PageRange) { stamp(inode, times); });
+  flusher_.start_due_windows();
+}
+
+void FileEditor::prepare_sync(InodeId id) {
+  const uint64_t arrival = buffer_.next_arrival();
+  const bool wrote_much =
+      arrival - std::min(arrival, arrival_at_sync_.exchange(arrival)) >= kBulkPages;
+  {
+    const MetadataReader reader(metadata_);
+    require_not_parked(buffer_, id);
+    const size_t own = buffer_.page_count(id);
+    if (!wrote_much || own < kBulkPages || buffer_.page_count() >= own + kOtherPages) return;
+  }
+  fits([&] { flusher_.drain(); });
 }
 
 void FileEditor::erase(InodeId id) {
-  const std::lock_guard lock(lock_of(id));
+  const FileLocks::Held lock(locks_, id);
   clear(id, {PageIndex{0}, kEndOfAllPages}, {}, [](Inode&, PageRange) {});
-  Edit edit = committer_.edit();
+  Edit edit = admission_.edit();
   scan(edit.tree(), KeyRange::prefix(Table::attributes, id), [&](const Row& row) {
     edit.set_row(row.key, std::nullopt);
     return true;
@@ -213,19 +234,19 @@ void FileEditor::copy_bytes(FileId source, uint64_t source_offset, InodeId id, u
 // Both offsets are aligned. A last, partial page can be shared only if both files end with it.
 bool FileEditor::share_step(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,
                             uint64_t length, Times times) {
-  const auto claim = committer_.claim(kShareClaimBytes);
-  const auto [low, high] = std::minmax({&lock_of(source.inode), &lock_of(id)});
-  const std::lock_guard low_lock(*low);
-  const auto high_lock = low == high ? std::unique_lock<std::mutex>() : std::unique_lock(*high);
+  const auto claim = admission_.claim(kShareClaimBytes);
+  const FileLocks::Held lock(locks_, id, source.is_live() ? source.inode : id);
+  if (source.is_live())
+    flusher_.drain(source.inode, {page_at(source_offset), page_from(source_offset + length)});
+  return map_.believing_holes(
+      [&] { return share_pages(source, source_offset, id, offset, length, times); });
+}
+
+bool FileEditor::share_pages(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,
+                             uint64_t length, Times times) {
   const PageRange from{page_at(source_offset), page_from(source_offset + length)};
   const PageRange to{page_at(offset), page_from(offset + length)};
-  flusher_.flush_until([&] {
-    const MetadataReader reader(metadata_);
-    return !source.is_live() ||
-           buffer_.first_from(source.inode, from.first).value_or(from.end) >= from.end;
-  });
-
-  Edit edit = committer_.edit();
+  Edit edit = admission_.edit();
   TreeView source_tree(edit.transaction(), source.snapshot);
   const Inode source_inode = source_tree.inode(source.inode);
   Inode inode = edit.tree().inode(id);
@@ -233,7 +254,7 @@ bool FileEditor::share_step(FileId source, uint64_t source_offset, InodeId id, u
       (source_inode.size > source_offset + length || inode.size > offset + length)) {
     return false;
   }
-  const std::vector<PageRef> pages = map_.pages(source_tree, source, source_inode, from);
+  const std::vector<PageRef> pages = map_.pages(source_tree, source, from);
   for (ChunkIndex index = chunk_of(to.first); first_page_of(index) < to.end;
        index = advance(index)) {
     set_pages(edit, id, inode, index, to,

@@ -1,10 +1,8 @@
 #pragma once
 
-#include <array>
-#include <mutex>
-
-#include "store/commit/committer.h"
+#include "store/data/file_locks.h"
 #include "store/data/file_reader.h"
+#include "store/data/throttle.h"
 
 namespace dictfs::store {
 
@@ -14,15 +12,17 @@ namespace dictfs::store {
 class FileEditor {
  public:
   FileEditor(Metadata& metadata, WriteBuffer& buffer, BlockMap& map, FileReader& reader,
-             Flusher& flusher, Committer& committer)
+             Flusher& flusher, Throttle& throttle, Admission& admission, Syncer& syncer)
       : metadata_(metadata),
         buffer_(buffer),
         map_(map),
         reader_(reader),
         flusher_(flusher),
-        committer_(committer) {}
+        throttle_(throttle),
+        admission_(admission),
+        syncer_(syncer) {}
 
-  void write(InodeId id, uint64_t offset, ByteView data, Times times);
+  void write(InodeId id, uint64_t offset, ByteView data, Times times, Pacing pacing = Pacing::here);
   void resize(InodeId id, uint64_t size, Resize how, Times times);
   // Frees the range's whole pages and zeroes its ends. The size stays.
   void zero(InodeId id, uint64_t offset, uint64_t length, Times times);
@@ -30,11 +30,12 @@ class FileEditor {
   // of bytes done, which is less than `length` only at the source's end.
   uint64_t copy(FileId source, uint64_t source_offset, InodeId id, uint64_t offset, uint64_t length,
                 Times times);
+  // Throws if the file has pages that cannot be stored. See Store::sync() for the rest.
+  void prepare_sync(InodeId id);
   // Erases an inode of any type, with its content and attributes. It must be marked as an orphan.
   void erase(InodeId id);
 
  private:
-  std::mutex& lock_of(InodeId id) { return locks_[number(id) % locks_.size()]; }
   uint64_t size_of(FileId file);
   void write_step(InodeId id, uint64_t offset, ByteView data, Times times);
   std::optional<BufferedPage> zeroed_page(InodeId id, uint64_t offset, uint64_t end);
@@ -43,6 +44,8 @@ class FileEditor {
              const std::function<void(Inode&, PageRange)>& adjust);
   void copy_bytes(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,
                   uint64_t length, Times times);
+  bool share_pages(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,
+                   uint64_t length, Times times);
   bool share_step(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,
                   uint64_t length, Times times);
 
@@ -51,9 +54,11 @@ class FileEditor {
   BlockMap& map_;
   FileReader& reader_;
   Flusher& flusher_;
-  Committer& committer_;
-  // One change to a file's content at a time. Taken before all other locks.
-  std::array<std::mutex, 64> locks_;
+  Throttle& throttle_;
+  Admission& admission_;
+  Syncer& syncer_;
+  std::atomic<uint64_t> arrival_at_sync_ = 0;
+  FileLocks locks_;  // One change to a file's content at a time.
 };
 
 }  // namespace dictfs::store

@@ -80,18 +80,21 @@ void FileReader::read_page(FileId file, PageIndex index, Page& out) {
   std::ranges::fill(MutableBytes(out).subspan(copied), 0);
 }
 
-std::vector<PageLocation> FileReader::locate(TreeView& tree, FileId file, const Inode& inode,
-                                             PageRange range) {
+std::vector<PageLocation> FileReader::locate(TreeView& tree, FileId file, PageRange range) {
   std::vector<PageLocation> locations;
   locations.reserve(range.count());
   PageLocator locator(tree.reader());
-  for (const PageRef page : map_.pages(tree, file, inode, range)) {
+  for (const PageRef page : map_.pages(tree, file, range)) {
     locations.push_back(locator.locate(page));
   }
   return locations;
 }
 
 FileReader::Plan FileReader::make_plan(FileId file, uint64_t offset, size_t length) {
+  return map_.believing_holes([&] { return plan_in_view(file, offset, length); });
+}
+
+FileReader::Plan FileReader::plan_in_view(FileId file, uint64_t offset, size_t length) {
   MetadataReader reader(metadata_);
   TreeView tree(reader, file.snapshot);
   const Inode inode = tree.inode(file.inode);
@@ -101,7 +104,7 @@ FileReader::Plan FileReader::make_plan(FileId file, uint64_t offset, size_t leng
   plan.skip_bytes = offset % kPageBytes;
   plan.range = {page_at(offset), page_from(offset + plan.length)};
   plan.scattered = plan.range.count() <= kMaxScatteredPages && plan.length < inode.size;
-  plan.stored = locate(tree, file, inode, plan.range);
+  plan.stored = locate(tree, file, plan.range);
   if (!file.is_live() || buffer_.page_count(file.inode) == 0) return plan;
   for (size_t i = 0; i < plan.stored.size(); ++i) {
     plan.buffered.push_back(buffer_.find(file.inode, advance(plan.range.first, i)));
@@ -122,11 +125,12 @@ void FileReader::read_ahead(FileId file, Plan& plan) {
   if (ahead.count() == 0) return;
   std::vector<PageLocation> pages;
   try {
-    MetadataReader reader(metadata_);
-    TreeView tree(reader, file.snapshot);
-    const Inode inode = tree.inode(file.inode);
-    ahead.end = std::min(ahead.end, page_from(inode.size));
-    pages = locate(tree, file, inode, ahead);
+    pages = map_.believing_holes([&, range = ahead] {
+      MetadataReader reader(metadata_);
+      TreeView tree(reader, file.snapshot);
+      return locate(tree, file,
+                    {range.first, std::min(range.end, page_from(tree.inode(file.inode).size))});
+    });
   } catch (const Error&) {
     return;  // Damage further on is for the read that gets there to report.
   }

@@ -32,8 +32,8 @@ class FileReader {
   };
 
   Plan make_plan(FileId file, uint64_t offset, size_t length);
-  std::vector<PageLocation> locate(TreeView& tree, FileId file, const Inode& inode,
-                                   PageRange range);
+  Plan plan_in_view(FileId file, uint64_t offset, size_t length);
+  std::vector<PageLocation> locate(TreeView& tree, FileId file, PageRange range);
   void read_ahead(FileId file, Plan& plan);
   void start_blocks(FileId file, PageIndex first, std::span<const PageLocation> pages);
   void carry_out(FileId file, Plan plan, uint64_t offset, const ReadSink& sink);

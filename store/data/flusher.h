@@ -1,46 +1,76 @@
 #pragma once
 
+#include <chrono>
 #include <condition_variable>
 #include <functional>
-#include <mutex>
+#include <memory>
 
+#include "store/data/read_ahead.h"
 #include "store/data/window_writer.h"
-#include "store/host/health.h"
 
 namespace dictfs::store {
 
-// Decides when windows are written, and keeps the write buffer within its bound. Thread-safe; call
-// it without the metadata lock.
+// Decides when windows are written. Workers encode them, and a thread of its own waits for the disk
+// and installs them. Thread-safe; call it without the metadata lock.
 class Flusher {
  public:
-  Flusher(WriteBuffer& buffer, WindowWriter& writer, WorkerPool& workers, Health& health,
-          size_t window_pages, size_t max_windows);
+  struct Limits {
+    size_t window_pages;
+    size_t max_windows;  // At one time.
+  };
+  Flusher(Metadata& metadata, WriteBuffer& buffer, WindowWriter& writer, WorkerPool& workers,
+          Health& health, Limits limits);
 
-  // Hands a window to the workers if a full one is waiting.
-  void start_full_window();
-  // Blocks while the buffer is full.
-  void wait_for_room();
-  // Writes windows, in this thread where it can, until `done` holds. That must follow, at the
-  // latest, from an empty buffer.
-  void flush_until(const std::function<bool()>& done);
+  const Limits& limits() const { return limits_; }
+  // Whether the last window found the disk full. Until one fits, only small ones are tried, and
+  // only when somebody asks.
+  bool is_backed_up() const { return is_backed_up_ && buffer_.page_count() > 0; }
+
+  // Starts those that are full.
+  void start_due_windows();
+  // Starts all that is buffered now, and waits for it no longer than `patience`.
+  void hurry(std::chrono::milliseconds patience);
+
+  // These wait for compression, and throw ENOSPC if a window finds the disk full meanwhile.
+
+  // Until `done` holds, which must follow from the pages that are buffered now having left.
+  void wait_until(const std::function<bool()>& done);
+  // Until all that is buffered now is in the block map, or parked.
+  void drain();
+  // Until the range has no buffered page. Compresses them in this thread, out of turn.
+  void drain(InodeId inode, PageRange range);
+  // Stores pages that have left the buffer and are owed to a snapshot.
+  void write_now(std::vector<BufferedPage> pages);
+
+  // No window is being written for as long as the result lives.
+  std::shared_ptr<const void> pause();
+  // For good.
+  void stop();
 
  private:
-  bool may_start() const { return !taking_ && active_windows_ < max_windows_; }
-  void begin_window();
-  void write_window(Pace pace);
+  void start_windows(Lock& lock) REQUIRES(mutex_);
+  size_t due_pages() REQUIRES(mutex_);
+  void ask_for_all() REQUIRES(mutex_);
+  bool has_older_than(uint64_t arrival);
+  void install(WindowWriter::Window& window);
 
+  Metadata& metadata_;
   WriteBuffer& buffer_;
   WindowWriter& writer_;
   WorkerPool& workers_;
   Health& health_;
-  const size_t window_pages_;
-  const size_t max_windows_;
+  const Limits limits_;
+  std::atomic<bool> is_backed_up_ = false;
 
-  std::mutex mutex_;  // Taken before the metadata lock. Guards the three members below.
-  size_t active_windows_ = 0;
-  size_t waiters_ = 0;
-  bool taking_ = false;  // A window has been promised its pages and has not taken them yet.
+  Mutex mutex_;
   std::condition_variable progress_;
+  size_t active_windows_ GUARDED_BY(mutex_) = 0;
+  size_t waiters_ GUARDED_BY(mutex_) = 0;
+  size_t pauses_ GUARDED_BY(mutex_) = 0;
+  uint64_t wanted_below_ GUARDED_BY(mutex_) = 0;  // Pages that arrived before this do not wait.
+  bool may_retry_ GUARDED_BY(mutex_) = false;
+  uint64_t failures_ GUARDED_BY(mutex_) = 0;
+  WorkerPool installer_;
 };
 
 }  // namespace dictfs::store

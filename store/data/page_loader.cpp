@@ -3,8 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-
-#include "store/host/layout.h"
+#include <utility>
 
 namespace dictfs::store {
 namespace {
@@ -57,6 +56,7 @@ void PageLoader::load(std::span<const PageLocation> pages, MutableBytes out, Ope
   DICTFS_ASSERT(out.size() >= pages.size() * kPageBytes);
   thread_local Bytes stored;
   codecs::DictionaryPtr dictionary;
+  std::optional<size_t> mended_at;
   for (size_t index = 0; index < pages.size();) {
     if (pages[index].page.is_hole()) {
       std::ranges::fill(out.subspan(index++ * kPageBytes, kPageBytes), 0);
@@ -77,8 +77,11 @@ void PageLoader::load(std::span<const PageLocation> pages, MutableBytes out, Ope
       }
     } catch (const Error& error) {
       const Position& at = pages[index].position;
+      if (is_damage(error) && std::exchange(mended_at, index) != index &&
+          segments_.mend(at.segment, store_id_))
+        continue;
       throw error.within(
-          fmt::format("record at byte {} of {}", at.offset, segment_file_name(at.segment)));
+          fmt::format("record at byte {} of {}", at.offset, to_string(SegmentName{at.segment})));
     }
   }
 }

@@ -5,7 +5,7 @@
 
 #include "store/data/dictionary_directory.h"
 #include "store/data/record.h"
-#include "store/data/segment_log.h"
+#include "store/segments/segment_reader.h"
 
 namespace dictfs::store {
 

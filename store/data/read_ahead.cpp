@@ -23,7 +23,7 @@ StreamDetector::Advice StreamDetector::note_read(FileId file, PageRange read) {
   const uint64_t end = number(read.end);
   // The kernel's large reads overtake each other; a small one must follow exactly.
   const uint64_t slack = read.count() >= kBlockPages ? 4 * read.count() : 0;
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   auto* stream = std::ranges::find_if(streams_, [&](const Stream& known) {
     return known.file == file && first + slack + 1 >= known.next_page &&
            first <= known.next_page + slack;

@@ -3,7 +3,6 @@
 #include <array>
 #include <atomic>
 #include <memory>
-#include <mutex>
 
 #include "base/lru_cache.h"
 #include "store/data/page_loader.h"
@@ -42,9 +41,9 @@ class StreamDetector {
   };
 
   const size_t max_ahead_pages_;
-  std::mutex mutex_;
-  std::array<Stream, 16> streams_{};
-  uint64_t clock_ = 0;
+  Mutex mutex_;
+  std::array<Stream, 16> streams_ GUARDED_BY(mutex_){};
+  uint64_t clock_ GUARDED_BY(mutex_) = 0;
 };
 
 // A block of pages that a worker or its first reader decodes, whichever comes first.

@@ -1,7 +1,6 @@
 #include "store/data/record.h"
 
 #include <algorithm>
-#include <cstring>
 
 #include "base/serial.h"
 #include "store/common/checksum.h"
@@ -13,9 +12,6 @@ constexpr uint16_t kLengthMask = 0x1fff;
 constexpr uint16_t kHasDictionary = 0x2000;
 constexpr uint16_t kIsShort = 0x4000;
 constexpr uint16_t kUnassigned = 0x8000;
-
-// Cutting fewer zeros than this does not repay the two bytes that give the length.
-constexpr size_t kWorthCuttingBytes = 8;
 
 }  // namespace
 
@@ -60,16 +56,6 @@ void Record::decode(const codecs::Dictionary* loaded, MutableBytes out) const {
                       "unknown method");
   decoder->decode(payload, loaded, out.first(page_bytes));
   std::ranges::fill(out.subspan(page_bytes), 0);
-}
-
-ByteView without_trailing_zeros(ByteView page) {
-  size_t length = page.size();
-  for (uint64_t word = 0; length >= sizeof word; length -= sizeof word) {
-    std::memcpy(&word, &page[length - sizeof word], sizeof word);
-    if (word != 0) break;
-  }
-  while (length > 0 && page[length - 1] == 0) --length;
-  return length > 0 && page.size() - length < kWorthCuttingBytes ? page : page.first(length);
 }
 
 }  // namespace dictfs::store

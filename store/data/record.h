@@ -4,6 +4,7 @@
 #include "base/bytes.h"
 #include "codecs/method.h"
 #include "store/common/ids.h"
+#include "store/common/page.h"
 
 namespace dictfs::store {
 
@@ -21,8 +22,5 @@ struct Record {
   // Fills `out`, a whole page. `loaded` is the record's dictionary, and null if it has none.
   void decode(const codecs::Dictionary* loaded, MutableBytes out) const;
 };
-
-// The part of a page that is worth encoding: empty if it is all zeros.
-ByteView without_trailing_zeros(ByteView page);
 
 }  // namespace dictfs::store

@@ -43,9 +43,9 @@ void RunBatch::add_gap() {
   members_.back().run.slots.emplace_back();
 }
 
-void RunBatch::write(SegmentLog& log) {
+void RunBatch::write(SegmentWriter& log, Purpose purpose) {
   if (bytes_.empty()) return;
-  appended_ = log.append(bytes_);
+  appended_ = log.append(bytes_, purpose);
   for (auto& [id, run] : members_) run.position = appended_.position + run.position.offset;
 }
 

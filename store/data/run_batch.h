@@ -4,7 +4,7 @@
 #include <vector>
 
 #include "store/data/dictionary_directory.h"
-#include "store/data/segment_log.h"
+#include "store/segments/segment_writer.h"
 #include "store/tree/edit.h"
 
 namespace dictfs::store {
@@ -33,8 +33,8 @@ class RunBatch {
   void add_gap();
 
   size_t size_bytes() const { return bytes_.size(); }
-  // Appends the records and gives each run its position.
-  void write(SegmentLog& log);
+  // Appends the records and gives each run its position. Sync `log` before entering them.
+  void write(SegmentWriter& log, Purpose purpose);
   const std::vector<Member>& members() const { return members_; }
 
   // After write(): enters the batch's bytes and dictionaries, and its runs as new ones. The caller
@@ -53,7 +53,7 @@ class RunBatch {
   Bytes bytes_;
   std::vector<Member> members_;
   std::vector<codecs::DictionaryPtr> used_;
-  SegmentLog::Appended appended_;
+  SegmentWriter::Appended appended_;
 };
 
 }  // namespace dictfs::store

@@ -2,54 +2,66 @@
 
 #include <atomic>
 #include <functional>
-#include <mutex>
+#include <memory>
 
+#include "store/commit/admission.h"
 #include "store/common/options.h"
+#include "store/data/owed_pages.h"
 #include "store/data/page_loader.h"
 #include "store/data/run_batch.h"
-#include "store/data/write_buffer.h"
 #include "store/host/workers.h"
 
 namespace dictfs::store {
 
-// Moves pages from the write buffer to the log and the block map. A window is the pages that are
-// taken together, and that the compressor learns from together. Thread-safe; takes the metadata
+// Moves pages from the write buffer to the segments and the block map. A window is the pages that
+// are taken together, and that the compressor learns from together. Thread-safe; takes the metadata
 // lock only between the slow steps.
 class WindowWriter {
  public:
-  WindowWriter(const EditTarget& target, WriteBuffer& buffer, DictionaryDirectory& dictionaries,
-               SegmentLog& log, PageLoader& loader, WorkerPool& workers,
-               const StoreOptions& options);
+  struct Parts {
+    Metadata& metadata;
+    WriteBuffer& buffer;
+    OwedPages& owed;
+    Admission& admission;
+    DictionaryDirectory& dictionaries;
+    SegmentWriter& log;
+    PageLoader& loader;
+    WorkerPool& workers;
+    const StoreOptions& options;
+  };
+  explicit WindowWriter(const Parts& parts);
 
-  std::vector<BufferedPage> take(size_t max_pages);
-  // Puts back whatever it could not store, also when it throws. Calls `on_progress` as the buffer
-  // shrinks.
-  void write(const std::vector<BufferedPage>& pages, Pace pace,
-             const std::function<void()>& on_progress);
+  struct Window;
+  // Compresses pages, which are in file order, and appends their records. Its errors are kept for
+  // install() to throw.
+  std::shared_ptr<Window> encode(std::vector<BufferedPage> pages, Pace pace);
+  // Syncs the records and enters them in the block map. Puts back whatever could not be stored,
+  // also when it throws. The pages of a file whose rows are damaged are parked.
+  void install(Window& window);
 
  private:
   struct Item;
-  struct Window;
+  struct Batch;
+  // Adds what the items need to an edit, and returns those that are ready to be entered.
+  using Prepare = std::function<std::vector<Item*>(Edit&, std::span<Item* const>)>;
 
   void sort_out(Window& window);
   void find_stored_twins(std::span<Item> items);
   void form_groups(Window& window);
-  void write_batch(Window& window, size_t first_group, size_t end_group);
-  void share_pages(Window& window);
+  codecs::Policy policy_for(InodeId id);
+  void write_batch(Window& window, size_t first_group, size_t end_group, Batch& batch);
   RunId take_run_id();
-  // Points the block map at Item::stored for those still current, commits, and unbuffers them.
-  void install(Edit& edit, std::span<Item* const> items);
 
-  const EditTarget& target_;
-  WriteBuffer& buffer_;
-  DictionaryDirectory& dictionaries_;
-  SegmentLog& log_;
-  PageLoader& loader_;
-  WorkerPool& workers_;
-  const StoreOptions& options_;
+  void install_batch(const Batch& batch);
+  void share_pages(Window& window);
+  void enter_sound_files(std::span<Item* const> items, const Prepare& prepare);
+  // Points the block map at Item::stored for those that are still current or owed.
+  void map_pages(Edit& edit, std::span<Item* const> items);
+
+  const Parts parts_;
   std::atomic<uint64_t> next_run_;
   // Windows are planned in turn, or one would go without what the one before is still learning.
-  std::mutex plan_mutex_;
+  Mutex plan_mutex_;
 };
 
 }  // namespace dictfs::store

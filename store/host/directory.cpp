@@ -2,10 +2,13 @@
 
 #include <dirent.h>
 #include <fcntl.h>
+#include <linux/fs.h>
+#include <sys/ioctl.h>
 #include <sys/stat.h>
-#include <sys/statvfs.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <cstdio>
 
@@ -28,15 +31,25 @@ auto checked(const char* verb, const std::string& path, Call call) {
 }
 
 HostSpace space_at(int fd, const std::string& path) {
-  struct statvfs facts {};
-  checked("measure", path, [&] { return fstatvfs(fd, &facts); });
-  return {facts.f_blocks * facts.f_frsize, facts.f_bavail * facts.f_frsize};
+  constexpr auto kZfsMagic = 0x2fc12fc1;
+  struct statfs facts {};
+  checked("measure", path, [&] { return fstatfs(fd, &facts); });
+  return {facts.f_blocks * facts.f_frsize, facts.f_bavail * facts.f_frsize,
+          facts.f_type != kZfsMagic};
+}
+
+// Only btrfs has the flag, and takes it only for an empty file.
+void stop_copying_on_write(const Descriptor& file) {
+  int flags = 0;
+  if (ioctl(file.get(), FS_IOC_GETFLAGS, &flags) != 0 || (flags & FS_NOCOW_FL) != 0) return;
+  flags |= FS_NOCOW_FL;
+  ioctl(file.get(), FS_IOC_SETFLAGS, &flags);
 }
 
 class HostFile final : public File {
  public:
-  HostFile(Descriptor fd, std::string path, OpenMode mode)
-      : fd_(std::move(fd)), path_(std::move(path)), mode_(mode) {}
+  HostFile(Descriptor fd, int folder, std::string path, OpenMode mode)
+      : fd_(std::move(fd)), folder_(folder), path_(std::move(path)), mode_(mode) {}
 
   size_t read(uint64_t offset, MutableBytes out) override {
     size_t done = mode_ == OpenMode::read_scattered ? read_polling(fd_.get(), offset, out) : 0;
@@ -64,15 +77,27 @@ class HostFile final : public File {
   }
 
   void allocate(uint64_t size) override {
-    if (size == 0) return;
-    checked("extend", path_, [&] {
-      const int result = fallocate(fd_.get(), 0, 0, static_cast<off_t>(size));
-      if (result == 0 || errno != EOPNOTSUPP) return result;
-      // The host cannot promise blocks; knowing that they are free now is the next best thing.
-      const bool fits = space_at(fd_.get(), path_).free_bytes >= size;
-      errno = ENOSPC;
-      return fits ? 0 : -1;
+    const uint64_t old_size = size_bytes();
+    if (size <= old_size) return;
+    try {
+      const int result = checked("extend", path_, [&] {
+        const int outcome = fallocate(fd_.get(), 0, static_cast<off_t>(old_size),
+                                      static_cast<off_t>(size - old_size));
+        return outcome != 0 && errno == EOPNOTSUPP ? 1 : outcome;
+      });
+      if (result != 0) write_zeros(*this, old_size, size - old_size);
+    } catch (const Error&) {
+      truncate(old_size);  // A failed allocation keeps the blocks that it did get.
+      throw;
+    }
+  }
+
+  void link(const std::string& name) override {
+    const std::string self = "/proc/self/fd/" + std::to_string(fd_.get());
+    checked("name", path_, [&] {
+      return linkat(AT_FDCWD, self.c_str(), folder_, name.c_str(), AT_SYMLINK_FOLLOW);
     });
+    path_ = path_.substr(0, path_.rfind('/') + 1) + name;
   }
 
   void discard(uint64_t offset, uint64_t length) override {
@@ -105,6 +130,7 @@ class HostFile final : public File {
 
  private:
   Descriptor fd_;
+  int folder_;  // The Directory's.
   std::string path_;
   OpenMode mode_;
 };
@@ -122,17 +148,31 @@ class HostDirectory final : public Directory {
 
   std::unique_ptr<File> open(const std::string& name, OpenMode mode) override {
     const std::string path = path_of(name);
-    const int flags = (mode == OpenMode::write ? O_RDWR | O_CREAT : O_RDONLY) | O_NOFOLLOW;
+    const bool writes = mode == OpenMode::write || mode == OpenMode::overwrite;
+    const int flags = (writes ? O_RDWR | O_CREAT : O_RDONLY) | O_NOFOLLOW;
     Descriptor fd(checked(
         "open", path, [&] { return openat(fd_.get(), name.c_str(), flags | O_CLOEXEC, 0600); }));
     if (mode == OpenMode::read_scattered) posix_fadvise(fd.get(), 0, 0, POSIX_FADV_RANDOM);
-    if (mode == OpenMode::write) give_to_owner(fd, path);
-    return std::make_unique<HostFile>(std::move(fd), path, mode);
+    if (writes) give_to_owner(fd, path);
+    if (mode == OpenMode::overwrite) stop_copying_on_write(fd);
+    return std::make_unique<HostFile>(std::move(fd), fd_.get(), path, mode);
+  }
+
+  std::unique_ptr<File> create_unnamed() override {
+    Descriptor fd(openat(fd_.get(), ".", O_TMPFILE | O_RDWR | O_CLOEXEC, 0600));
+    if (!fd || access("/proc/self/fd", F_OK) != 0) return nullptr;
+    const std::string path = path_of("(unnamed)");
+    give_to_owner(fd, path);
+    stop_copying_on_write(fd);
+    return std::make_unique<HostFile>(std::move(fd), fd_.get(), path, OpenMode::overwrite);
   }
 
   std::vector<std::string> list() override {
-    const std::unique_ptr<DIR, int (*)(DIR*)> stream(opendir(path_.c_str()), closedir);
+    Descriptor own(checked(
+        "list", path_, [&] { return openat(fd_.get(), ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC); }));
+    const std::unique_ptr<DIR, int (*)(DIR*)> stream(fdopendir(own.get()), closedir);
     checked("list", path_, [&] { return stream ? 0 : -1; });
+    own.release();
     std::vector<std::string> names;
     for (;;) {
       errno = 0;
@@ -169,6 +209,11 @@ class HostDirectory final : public Directory {
 
   HostSpace space() override { return space_at(fd_.get(), path_); }
 
+  std::string stable_path_of(const std::string& name) const override {
+    const std::string folder = "/proc/self/fd/" + std::to_string(fd_.get());
+    return access(folder.c_str(), F_OK) == 0 ? folder + "/" + name : path_of(name);
+  }
+
   void commit_database(const std::function<void()>& commit) override { commit(); }
 
  private:
@@ -185,6 +230,28 @@ class HostDirectory final : public Directory {
 };
 
 }  // namespace
+
+Error full_disk_error() {
+  return Error::refused(ENOSPC, "the disk that holds the store is full");
+}
+
+bool fits(const std::function<void()>& write) {
+  try {
+    write();
+    return true;
+  } catch (const Error& error) {
+    if (!error.is_out_of_space()) throw;
+    return false;
+  }
+}
+
+void write_zeros(File& file, uint64_t offset, uint64_t length) {
+  const Bytes zeros(std::min<uint64_t>(length, kMiB));
+  for (uint64_t done = 0; done < length; done += zeros.size()) {
+    file.write(offset + done,
+               ByteView(zeros).first(std::min<uint64_t>(zeros.size(), length - done)));
+  }
+}
 
 std::unique_ptr<Directory> open_host_directory(const std::string& path) {
   return std::make_unique<HostDirectory>(path);

@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "base/bytes.h"
+#include "base/error.h"
 
 namespace dictfs::store {
 
@@ -21,7 +22,8 @@ class File {
   virtual size_t read(uint64_t offset, MutableBytes out) = 0;
   virtual void write(uint64_t offset, ByteView bytes) = 0;
   virtual void truncate(uint64_t size_bytes) = 0;
-  // Grows the file to `size_bytes` with blocks that the host has set aside for it.
+  // Grows the file to `size_bytes` with blocks that are its own from then on, or leaves it as it
+  // is.
   virtual void allocate(uint64_t size_bytes) = 0;
   // Frees the range's whole blocks, if the host can and has room to. The range then holds anything.
   virtual void discard(uint64_t offset, uint64_t length) = 0;
@@ -29,18 +31,24 @@ class File {
   // Makes content and size durable.
   virtual void sync() = 0;
   // A hint that makes the next sync() short. Promises nothing.
+  // A length of 0 reaches to the end.
   virtual void start_writeback(uint64_t offset, uint64_t length) = 0;
+  // For a file from Directory::create_unnamed(), once. The name must be free.
+  virtual void link(const std::string& name) = 0;
 };
 
 enum class OpenMode {
   read,
   read_scattered,  // Without the host's readahead.
   write,           // Creates the file if it is missing.
+  overwrite,       // The same, and asks a host that copies on write not to, if the file is empty.
 };
 
 struct HostSpace {
   uint64_t total_bytes = 0;
   uint64_t free_bytes = 0;
+  // False where even a write over a file's own blocks needs free ones.
+  bool keeps_blocks = true;
 };
 
 // A flat folder.
@@ -50,6 +58,8 @@ class Directory {
 
   virtual const std::string& path() const = 0;
   virtual std::unique_ptr<File> open(const std::string& name, OpenMode mode) = 0;
+  // A file for overwriting that a crash frees. Null if the host has no such files.
+  virtual std::unique_ptr<File> create_unnamed() = 0;
   virtual std::vector<std::string> list() = 0;
   // Nothing if there is no such file.
   virtual std::optional<uint64_t> size_of(const std::string& name) = 0;
@@ -62,9 +72,18 @@ class Directory {
   // LMDB does its own I/O. Each of its atomic, durable commits runs inside this call.
   virtual void commit_database(const std::function<void()>& commit) = 0;
 
+  // A path that leads to the file even after the folder has been moved, for LMDB.
+  virtual std::string stable_path_of(const std::string& name) const = 0;
+
   std::string path_of(const std::string& name) const { return path() + "/" + name; }
 };
 
 std::unique_ptr<Directory> open_host_directory(const std::string& path);
+
+// The refusal (ENOSPC) of work that the disk has no room for.
+Error full_disk_error();
+// Runs `write`. False if it found the disk full.
+bool fits(const std::function<void()>& write);
+void write_zeros(File& file, uint64_t offset, uint64_t length);
 
 }  // namespace dictfs::store

@@ -7,7 +7,7 @@
 namespace dictfs::store {
 
 void Health::fail(const Error& cause) {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   if (failed_) return;
   reason_ = cause.what();
   failed_ = true;
@@ -17,7 +17,7 @@ void Health::fail(const Error& cause) {
 
 std::optional<std::string> Health::failure() const {
   if (!failed_) return std::nullopt;
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   return reason_;
 }
 

@@ -1,11 +1,11 @@
 #pragma once
 
 #include <atomic>
-#include <mutex>
 #include <optional>
 #include <string>
 
 #include "base/error.h"
+#include "base/mutex.h"
 
 namespace dictfs::store {
 
@@ -54,8 +54,8 @@ class Health {
 
   const bool read_only_;
   std::atomic<bool> failed_ = false;
-  mutable std::mutex mutex_;
-  std::string reason_;
+  mutable Mutex mutex_;
+  std::string reason_ GUARDED_BY(mutex_);
 };
 
 }  // namespace dictfs::store

@@ -3,41 +3,71 @@
 #include <atomic>
 #include <functional>
 #include <memory>
-#include <mutex>
+#include <vector>
 
-#include "base/error.h"
+#include "base/mutex.h"
 #include "store/host/directory.h"
 
 namespace dictfs::store {
 
-// Runs `write`. False if it found the disk full.
-bool fits(const std::function<void()>& write);
+// What a write is for, which decides how much of the reserve it may have.
+enum class Purpose {
+  growth,    // Only what the reserve has beyond its goal.
+  recovery,  // All of it: this write deletes, compacts or commits, and so ends a full disk.
+};
 
-// Host space set aside in a file, and handed back when a write finds the disk full. It is what lets
-// acknowledged writes, deletions and compaction finish whoever filled the disk. While the store is
-// open the file has no name, so a crash frees it. Thread-safe.
+// Spare files whose blocks the store owns. On a full disk a spare becomes the next segment, and a
+// dead segment becomes a spare, so that no block passes through the host, where another program
+// could take it. Thread-safe.
 class Reserve {
  public:
-  explicit Reserve(Directory& directory) : directory_(directory) {}
+  // `segment_bytes` is the size of a whole segment file.
+  Reserve(Directory& directory, uint64_t segment_bytes)
+      : directory_(directory), segment_bytes_(segment_bytes) {}
 
-  // Grows the reserve to at least `bytes`. False if the host has no room for that.
-  bool hold(uint64_t bytes);
-  void shrink_to(uint64_t bytes);
-  // Leaves a named file of `bytes`, if there is room, for a disk that fills while nobody looks.
-  void leave_behind(uint64_t bytes);
+  // Takes over the spares that the last writer left.
+  void adopt_files();
+  // Sets the goal to what compaction needs in a store of that size, and grows to it. False if the
+  // host has no room for that.
+  bool hold(uint64_t store_bytes);
+  // Whether the disk has been found full, and has not had ample room since.
+  bool is_tight() const { return is_tight_; }
+  void note_full() { is_tight_ = true; }
+  uint64_t surplus_bytes() const;
 
-  // Runs `write`, and again with more and more of the reserve handed back while it finds the disk
-  // full.
-  void spend_on(const std::function<void()>& write);
+  // Gives the largest spare that `purpose` may have the name `name`. False if there is none.
+  bool take(const std::string& name, Purpose purpose);
+  // Removes a file, or while the disk is tight keeps it as a spare.
+  void recycle(const std::string& name);
+  // The last resort, for a file that cannot be a spare. Runs `write`, and again with more and more
+  // of the reserve handed back to the host while it finds the disk full.
+  void spend_on(Purpose purpose, const std::function<void()>& write);
+
+  // Hands back what a disk with ample room makes needless.
+  void relax();
+  // Leaves the spares behind, empty of old data, if the disk is tight.
+  void close();
 
  private:
-  bool grow(uint64_t bytes);
-  void release();
+  struct Spare {
+    std::unique_ptr<File> file;
+    std::string name;  // Empty while it has none. It then does not count in the store's size.
+    uint64_t bytes = 0;
+  };
+
+  bool grow() REQUIRES(mutex_);
+  bool has_ample_room() REQUIRES(mutex_);
+  std::string free_name() const REQUIRES(mutex_);
+  void drop_last() REQUIRES(mutex_);
+  void recount() REQUIRES(mutex_);
 
   Directory& directory_;
-  std::mutex mutex_;
-  std::unique_ptr<File> file_;
+  const uint64_t segment_bytes_;
+  std::atomic<uint64_t> goal_bytes_ = 0;
   std::atomic<uint64_t> held_bytes_ = 0;
+  std::atomic<bool> is_tight_ = false;
+  Mutex mutex_;
+  std::vector<Spare> spares_ GUARDED_BY(mutex_);  // The largest first.
 };
 
 }  // namespace dictfs::store

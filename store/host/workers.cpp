@@ -2,12 +2,13 @@
 
 #include <atomic>
 #include <condition_variable>
-#include <mutex>
 #include <utility>
 
 #include <boost/asio/post.hpp>
 #include <boost/asio/steady_timer.hpp>
 #include <boost/asio/thread_pool.hpp>
+
+#include "base/mutex.h"
 
 namespace dictfs::store {
 namespace {
@@ -22,19 +23,20 @@ class ParallelLoop {
     for (size_t index = next_++; index < count_; index = next_++) {
       std::exception_ptr error;
       try {
-        body_(index);
+        if (!failed_) body_(index);
       } catch (...) {
+        failed_ = true;
         error = std::current_exception();
       }
-      const std::lock_guard lock(mutex_);
+      const Lock lock(mutex_);
       if (!error_) error_ = std::move(error);
       if (++finished_ == count_) all_finished_.notify_all();
     }
   }
 
   void wait() {
-    std::unique_lock lock(mutex_);
-    all_finished_.wait(lock, [&] { return finished_ == count_; });
+    Lock lock(mutex_);
+    while (finished_ < count_) lock.wait(all_finished_);
     if (error_) std::rethrow_exception(std::exchange(error_, nullptr));
   }
 
@@ -42,10 +44,11 @@ class ParallelLoop {
   const size_t count_;
   const std::function<void(size_t)>& body_;
   std::atomic<size_t> next_ = 0;
-  std::mutex mutex_;
+  std::atomic<bool> failed_ = false;
+  Mutex mutex_;
   std::condition_variable all_finished_;
-  size_t finished_ = 0;
-  std::exception_ptr error_;
+  size_t finished_ GUARDED_BY(mutex_) = 0;
+  std::exception_ptr error_ GUARDED_BY(mutex_);
 };
 
 }  // namespace

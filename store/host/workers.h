@@ -22,7 +22,7 @@ class WorkerPool {
   // `task` must not throw.
   void post(std::function<void()> task);
   // Runs body(0) to body(count - 1) in the caller and in whichever workers are free, so a worker
-  // may call it. Rethrows the first exception once all have ended.
+  // may call it. After an exception it starts no more, and rethrows when all have ended.
   void for_each(size_t count, const std::function<void(size_t)>& body, Pace pace = Pace::full);
   // Finishes what was posted and ends the threads.
   void join();

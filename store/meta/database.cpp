@@ -1,53 +1,20 @@
 #include "store/meta/database.h"
 
-#include "base/log.h"
-#include "base/serial.h"
-#include "store/common/checksum.h"
+#include <algorithm>
+#include <thread>
+
 #include "store/host/layout.h"
+#include "store/meta/database_builder.h"
 
 namespace dictfs::store {
 namespace {
 
 using Move = lmdb::Transaction::Move;
 
-constexpr size_t kSnapshotCount = 16;
-// LMDB keeps a transaction's pages in memory.
-constexpr size_t kBuilderCommitBytes = 16 * kMiB;
-
-Key stamp_key() {
-  return Key(Table::settings, Setting::stamp);
-}
-
-// Returns what the row adds to the digest.
-uint32_t put_row(lmdb::Transaction& transaction, const Row& row, bool is_last = false) {
-  const KeyBytes key(row.key);
-  const uint32_t sum = row_checksum(row.key.table, key.view(), row.value);
-  std::array<uint8_t, kChecksumBytes> trailer{};
-  put_fixed(trailer, sum);
-  transaction.put(row.key.table, key.view(), row.value, trailer, is_last);
-  return Stamp::counts(row.key) ? sum : 0;
-}
+// More than the threads that can look at one time, unless "threads" is set far above its default.
+constexpr size_t kSnapshotCount = 64;
 
 }  // namespace
-
-bool Stamp::counts(const Key& key) {
-  return key.table != Table::dictionary_bodies && key != stamp_key();
-}
-
-Stamp Stamp::decode(ByteView value) {
-  ByteReader in(value);
-  const Stamp stamp{in.fixed(8), in.fixed(8)};
-  in.expect_end();
-  return stamp;
-}
-
-Bytes Stamp::encode() const {
-  Bytes value;
-  ByteWriter out(value);
-  out.fixed(generation, 8);
-  out.fixed(digest, 8);
-  return value;
-}
 
 struct Database::Snapshot {
   explicit Snapshot(const lmdb::Environment& environment)
@@ -79,7 +46,7 @@ struct Database::Snapshot {
   }
 
   Error damage(Table table) const {
-    return Error::corruption(path + " is damaged in table " + name_of(table));
+    return lmdb::damage(path, std::string("is damaged in table ") + name_of(table));
   }
 
   const std::string& path;
@@ -89,16 +56,16 @@ struct Database::Snapshot {
   std::optional<Key> resume_at;
 };
 
-Database::Database(const std::string& path, bool writable)
-    : environment_(path,
+Database::Database(const Directory& directory, bool writable)
+    : environment_(directory, kDatabaseFile,
                    writable ? lmdb::Environment::Mode::write : lmdb::Environment::Mode::read) {
   for (size_t i = 0; i < kSnapshotCount; ++i) {
     snapshots_.push_back(std::make_unique<Snapshot>(environment_));
   }
   refresh();
   Lease lease(*this);
-  const auto stamp = lease.get(stamp_key());
-  if (!stamp) throw Error::corruption(path + " is damaged: it has no commit stamp");
+  const auto stamp = lease.get(Stamp::key());
+  if (!stamp) throw lmdb::damage(environment_.path(), "has no commit stamp");
   stamp_ = Stamp::decode(*stamp);
 }
 
@@ -106,11 +73,14 @@ Database::~Database() = default;
 
 Database::Lease::Lease(Database& database) {
   // The first free snapshot is the likeliest to have its cursors open and in the cache.
-  for (size_t attempt = 0; !lock_; ++attempt) {
-    snapshot_ = database.snapshots_[attempt % kSnapshotCount].get();
-    lock_ = attempt < kSnapshotCount ? std::unique_lock(snapshot_->mutex, std::try_to_lock)
-                                     : std::unique_lock(snapshot_->mutex);
+  for (const auto& snapshot : database.snapshots_) {
+    snapshot_ = snapshot.get();
+    lock_ = std::unique_lock(snapshot_->mutex, std::try_to_lock);
+    if (lock_) return;
   }
+  const size_t own = std::hash<std::thread::id>()(std::this_thread::get_id()) % kSnapshotCount;
+  snapshot_ = database.snapshots_[own].get();
+  lock_ = std::unique_lock(snapshot_->mutex);
 }
 
 std::optional<ByteView> Database::Lease::get(const Key& key) {
@@ -130,23 +100,50 @@ std::optional<Row> Database::Lease::seek(const Key& from) {
   return row;
 }
 
-void Database::commit(const ChangeSet& changes) {
+void Database::commit(const ChangeSet& changes, Stamp stamp) {
   lmdb::Transaction transaction(environment_, true);
-  Stamp stamp{stamp_.generation + 1, stamp_.digest};
+  stamp.digest = stamp_.digest;
+  uint64_t walk_digest = walk_digest_;
   for (const auto& [key, value] : changes) {
-    const auto old = transaction.move(key.table, Move::exact, KeyBytes(key).view());
-    if (old && Stamp::counts(key) && old->value.size() >= kChecksumBytes) {
-      stamp.digest -= ByteReader(old->value.last(kChecksumBytes)).fixed(kChecksumBytes);
-    }
-    if (value) {
-      stamp.digest += put_row(transaction, {key, *value});
-    } else if (old) {
-      transaction.erase_current(key.table);
-    }
+    const uint64_t change = set_row(transaction, key, value);
+    stamp.digest += change;
+    if (walk_has_passed(key)) walk_digest += change;
   }
-  put_row(transaction, {stamp_key(), stamp.encode()});
+  put_row(transaction, {Stamp::key(), stamp.encode()});
   transaction.commit();
   stamp_ = stamp;
+  walk_digest_ = walk_digest;
+}
+
+void Database::begin_walk() {
+  walk_next_ = Key();
+  walk_digest_ = 0;
+}
+
+bool Database::walk(size_t max_bytes, FunctionRef<void(const Row&)> visit) {
+  Lease lease(*this);
+  for (size_t bytes = 0; walk_next_ && bytes < max_bytes;) {
+    const size_t next_table = number(walk_next_->table) + 1;
+    const std::optional<Row> row = lease.seek(*walk_next_);
+    if (row && row->key != Stamp::key()) {
+      visit(*row);
+      bytes += row->value.size() + sizeof(Key);
+    }
+    // The digest leaves bodies out.
+    if (row && row->key.table == Table::dictionaries &&
+        DictionaryInfo::decode(row->value).parts.empty() &&
+        !lease.get(DictionaryInfo::body_key(static_cast<DictionaryId>(row->key.parts[0])))) {
+      throw lmdb::damage(environment_.path(), "has lost a dictionary");
+    }
+    if (row && Stamp::counts(row->key)) {
+      walk_digest_ += row_checksum(row->key.table, KeyBytes(row->key).view(), row->value);
+    }
+    walk_next_ = row ? row->key.successor() : std::nullopt;
+    if (!walk_next_ && next_table < kTableCount) walk_next_ = Key(static_cast<Table>(next_table));
+  }
+  if (!walk_next_ && walk_digest_ != stamp_.digest)
+    throw lmdb::damage(environment_.path(), "has lost rows");
+  return walk_next_.has_value();
 }
 
 void Database::refresh() {
@@ -157,53 +154,6 @@ void Database::refresh() {
   const uint64_t file_bytes = environment_.file_bytes();
   file_bytes_ = file_bytes;
   slack_bytes_ = file_bytes - std::min(file_bytes, snapshots_[0]->transaction.used_bytes());
-}
-
-DatabaseBuilder::DatabaseBuilder(Directory& directory) : directory_(directory) {
-  directory_.remove(kUnfinishedDatabaseFile);
-  file_ = directory_.open(kUnfinishedDatabaseFile, OpenMode::write);
-  try {
-    environment_.emplace(directory_.path_of(kUnfinishedDatabaseFile),
-                         lmdb::Environment::Mode::create);
-    transaction_.emplace(*environment_, true);
-  } catch (const Error&) {
-    directory_.remove(kUnfinishedDatabaseFile);
-    throw;
-  }
-}
-
-DatabaseBuilder::~DatabaseBuilder() {
-  if (!file_) return;
-  try {
-    directory_.remove(kUnfinishedDatabaseFile);
-  } catch (const Error& error) {
-    log_warning("{}", error.what());
-  }
-}
-
-void DatabaseBuilder::add(const Row& row) {
-  if (row.key == stamp_key()) return;
-  digest_ += put_row(*transaction_, row, true);
-  uncommitted_bytes_ += row.value.size() + sizeof(Key);
-  if (uncommitted_bytes_ < kBuilderCommitBytes) return;
-  transaction_->commit();
-  transaction_.emplace(*environment_, true);
-  uncommitted_bytes_ = 0;
-}
-
-void DatabaseBuilder::finish(uint64_t generation) {
-  // Last, so that no earlier commit in this file can pass for a whole database.
-  put_row(*transaction_, {stamp_key(), Stamp{generation, digest_}.encode()});
-  transaction_->commit();
-  transaction_.reset();
-  environment_.reset();
-  file_->sync();
-}
-
-void DatabaseBuilder::install() {
-  directory_.rename(kUnfinishedDatabaseFile, kDatabaseFile);
-  file_.reset();
-  directory_.sync();
 }
 
 }  // namespace dictfs::store

@@ -6,30 +6,20 @@
 #include <mutex>
 #include <vector>
 
-#include "store/host/directory.h"
+#include "base/function_ref.h"
 #include "store/meta/change_set.h"
 #include "store/meta/lmdb.h"
+#include "store/meta/stamp.h"
 
 namespace dictfs::store {
-
-// Written with each commit, in the row Setting::stamp.
-struct Stamp {
-  uint64_t generation = 0;
-  // The sum of the checksums of all counted rows, which shows a row that has vanished whole.
-  uint64_t digest = 0;
-
-  // All rows count but the stamp itself and dictionary bodies, which have twins.
-  static bool counts(const Key& key);
-  static Stamp decode(ByteView value);
-  Bytes encode() const;
-};
 
 // One thread commits; any number read, each through a Lease.
 class Database {
   struct Snapshot;
 
  public:
-  Database(const std::string& path, bool writable);
+  // Opens kDatabaseFile.
+  Database(const Directory& directory, bool writable);
   ~Database();
 
   // Reads the database as of the last refresh(). A damaged row is an error, and so is a miss beside
@@ -47,9 +37,18 @@ class Database {
   };
 
   // Atomic and durable. Leases do not see it, and no other commit may start, until refresh().
-  void commit(const ChangeSet& changes);
+  // Fills in the stamp's digest.
+  void commit(const ChangeSet& changes, Stamp stamp);
   // No lease may exist during this call.
   void refresh();
+
+  // A walk visits all rows in key order, in steps between which commits may happen. It is for the
+  // committing thread, one walk at a time.
+  void begin_walk();
+  // Visits about `max_bytes`, and returns false at the end. Throws a corruption error if the digest
+  // shows that rows were missed.
+  bool walk(size_t max_bytes, FunctionRef<void(const Row&)> visit);
+  bool walk_has_passed(const Key& key) const { return !walk_next_ || key < *walk_next_; }
 
   const Stamp& stamp() const { return stamp_; }
   uint64_t file_bytes() const { return file_bytes_; }
@@ -60,32 +59,10 @@ class Database {
   lmdb::Environment environment_;
   std::vector<std::unique_ptr<Snapshot>> snapshots_;
   Stamp stamp_;
+  std::optional<Key> walk_next_;
+  uint64_t walk_digest_ = 0;  // Of the rows before walk_next_.
   std::atomic<uint64_t> file_bytes_ = 0;
   std::atomic<uint64_t> slack_bytes_ = 0;
-};
-
-// Writes a new, tightly packed database, as kUnfinishedDatabaseFile in `directory`. Removes it
-// again unless install() was reached.
-class DatabaseBuilder {
- public:
-  explicit DatabaseBuilder(Directory& directory);
-  ~DatabaseBuilder();
-
-  // Each table's keys must ascend. A stamp is skipped.
-  void add(const Row& row);
-  uint64_t digest() const { return digest_; }
-  // Makes the file complete and durable.
-  void finish(uint64_t generation);
-  // Puts the finished file in the place of kDatabaseFile, durably.
-  void install();
-
- private:
-  Directory& directory_;
-  std::unique_ptr<File> file_;
-  std::optional<lmdb::Environment> environment_;
-  std::optional<lmdb::Transaction> transaction_;
-  uint64_t digest_ = 0;
-  size_t uncommitted_bytes_ = 0;
 };
 
 }  // namespace dictfs::store

@@ -1,10 +1,11 @@
 #include "store/meta/database_file.h"
 
-#include <filesystem>
+#include <algorithm>
 
 #include "base/error.h"
 #include "store/host/layout.h"
 #include "store/meta/database_walk.h"
+#include "store/meta/lmdb.h"
 
 namespace dictfs::store {
 namespace {
@@ -31,16 +32,29 @@ std::optional<std::string> find_database_fault(File& file, const ProgressCallbac
   return fault ? std::optional(kDatabaseFile + (" is damaged: " + *fault)) : std::nullopt;
 }
 
-void verify_database_file(const std::string& path) {
-  const std::filesystem::path parts = std::filesystem::absolute(path);
-  const auto folder = open_host_directory(parts.parent_path());
-  const auto size = folder->size_of(parts.filename());
-  if (!size) throw Error::corruption(path + " is missing");
-  const auto fault = find_fault(*folder->open(parts.filename(), OpenMode::read),
+uint64_t newest_generation(File& file) {
+  check::LmdbFile pages(file);
+  const ProgressCallback quiet = ignore_progress;
+  uint64_t newest = 0;
+  for (const auto& meta : pages.metas()) {
+    if (!meta) continue;
+    check::DatabaseWalk walk(pages, quiet);
+    walk.walk_settings(meta->catalog);
+    newest = std::max(newest, walk.stamp().value_or(Stamp()).generation);
+  }
+  return newest;
+}
+
+void verify_database_file(Directory& directory) {
+  lmdb::require_known_version();
+  const std::string path = directory.path_of(kDatabaseFile);
+  const auto size = directory.size_of(kDatabaseFile);
+  if (!size) throw lmdb::damage(path, "is missing");
+  const auto fault = find_fault(*directory.open(kDatabaseFile, OpenMode::read),
                                 *size > kMaxQuickBytes ? Depth::meta_pages : Depth::all_but_bodies,
                                 ignore_progress);
   if (!fault) return;
-  throw Error::corruption(path + " is damaged: " + *fault + "; run \"dictfs fsck --repair\"");
+  throw lmdb::damage(path, "is damaged: " + *fault);
 }
 
 }  // namespace dictfs::store

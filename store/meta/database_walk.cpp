@@ -91,10 +91,10 @@ std::array<TreeRoot, kTableCount> DatabaseWalk::read_catalog(const TreeRoot& cat
               }
               ByteReader::require(index < kTableCount, "a table has an unknown name");
               roots[index] = TreeRoot::decode(value);
-              ++found;
+              found += index < kFormat1TableCount ? 1 : 0;
             }},
        catalog);
-  found_all_tables_ = found == kTableCount;
+  found_all_tables_ = found == kFormat1TableCount;
   if (!found_all_tables_) note("a table is missing");
   return roots;
 }
@@ -122,7 +122,7 @@ void DatabaseWalk::walk_table(Table table, const TreeRoot& root) {
       return;
     }
     const Key key = decode_key(table, stored_key);
-    if (key == Key(Table::settings, Setting::stamp)) stamp_ = Stamp::decode(*value);
+    if (key == Stamp::key()) stamp_ = Stamp::decode(*value);
     if (Stamp::counts(key))
       digest_ += ByteReader(stored.last(kChecksumBytes)).fixed(kChecksumBytes);
   };
@@ -225,15 +225,18 @@ std::optional<std::string> doubt_meta_pages(LmdbFile& file) {
   const bool second_is_newer = second->transaction > first->transaction;
   const MetaPage& newer = second_is_newer ? *second : *first;
   const MetaPage& older = second_is_newer ? *first : *second;
-  const auto generation_of = [&](const MetaPage& meta) {
+  const auto stamp_of = [&](const MetaPage& meta) {
     const ProgressCallback quiet = ignore_progress;
     DatabaseWalk walk(file, quiet);
     walk.walk_settings(meta.catalog);
-    return walk.stamp() ? std::optional(walk.stamp()->generation) : std::nullopt;
+    return walk.stamp();
   };
-  const auto generation = generation_of(newer);
+  // A failed write of a meta page leaves the later commit under the earlier number. That does no
+  // harm where the metadata log brings the database up to date.
+  const auto stamp = stamp_of(newer);
   if (newer.transaction - older.transaction != 1 || first->transaction % 2 != 0 ||
-      (generation && generation < generation_of(older))) {
+      (stamp && stamp->is_format_1() &&
+       stamp->generation < stamp_of(older).value_or(Stamp()).generation)) {
     return "its meta pages disagree about which is newer";
   }
   return std::nullopt;

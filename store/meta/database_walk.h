@@ -4,8 +4,8 @@
 #include <string>
 
 #include "base/progress.h"
-#include "store/meta/database.h"
 #include "store/meta/lmdb_file.h"
+#include "store/meta/stamp.h"
 
 namespace dictfs::store::check {
 

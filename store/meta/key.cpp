@@ -28,6 +28,7 @@ constexpr std::array<TableFacts, kTableCount> kTables = {{
     {"dictionaries", 1},
     {"dictionary_bodies", 2},
     {"dedup", 1},
+    {"history_index", 4},
 }};
 
 }  // namespace

@@ -26,10 +26,18 @@ enum class Table : uint8_t {
   placements = 9,          // segment, offset
   segments = 10,           // segment
   dictionaries = 11,       // dictionary
-  dictionary_bodies = 12,  // copy (0 or 1), dictionary
+  dictionary_bodies = 12,  // 0 (or 1 for the twin of format 1), dictionary
   dedup = 13,              // highest page hash that the bucket may hold
+  history_index = 14,      // snapshot, table, inode, second key part or 0
 };
-inline constexpr size_t kTableCount = 14;
+inline constexpr size_t kTableCount = 15;
+// Any table after these may be absent from a database, and is then empty.
+inline constexpr size_t kFormat1TableCount = 14;
+
+// Rows that only save work or space. They are kept out of the journal and the metadata log.
+constexpr bool is_hint(Table table) {
+  return table == Table::dedup;
+}
 
 // The tables that make up a file tree. Snapshots keep their old rows in Table::history.
 inline constexpr std::array<Table, 5> kTreeTables = {Table::inodes, Table::entries, Table::chunks,

@@ -1,7 +1,9 @@
 #include "store/meta/lmdb.h"
 
 #include <fcntl.h>
+#include <fmt/core.h>
 #include <lmdb.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 
 #include <algorithm>
@@ -15,7 +17,15 @@ namespace {
 
 // Address space only. The map cannot be resized under readers, so it starts at the limit.
 constexpr uint64_t kMapBytes = std::min<uint64_t>(uint64_t{128} << 30, SIZE_MAX / 4);
-constexpr uint64_t kSmallestMapBytes = 256 * kMiB;
+constexpr uint64_t kSmallestMapBytes = 16 * kMiB;
+
+// Under "ulimit -v" there must be room for two maps, as a rewrite has, and for all else.
+uint64_t largest_map_bytes(uint64_t file_bytes) {
+  rlimit limit{};
+  if (getrlimit(RLIMIT_AS, &limit) != 0 || limit.rlim_cur == RLIM_INFINITY) return kMapBytes;
+  const uint64_t share = std::max<uint64_t>(limit.rlim_cur / 8, file_bytes + file_bytes / 4);
+  return std::clamp(share / kMiB * kMiB, kSmallestMapBytes, kMapBytes);
+}
 
 MDB_val to_value(ByteView bytes) {
   return {bytes.size(), const_cast<uint8_t*>(bytes.data())};
@@ -38,6 +48,23 @@ MDB_cursor_op to_operation(Transaction::Move move) {
 
 }  // namespace
 
+void require_known_version() {
+  int major = 0;
+  int minor = 0;
+  int patch = 0;
+  mdb_version(&major, &minor, &patch);
+  if (major == 0 && minor == 9 && patch < 90) return;  // From 0.9.90 on they are previews of 1.0.
+  throw Error::refused(
+      ENOTSUP,
+      fmt::format(
+          "this system's LMDB is {}.{}.{}, whose files dictfs does not know; install LMDB 0.9",
+          major, minor, patch));
+}
+
+Error damage(const std::string& path, const std::string& what) {
+  return Error::corruption(path + " " + what + "; run \"dictfs fsck --repair\"");
+}
+
 void Release::operator()(MDB_env* env) const {
   mdb_env_close(env);
 }
@@ -53,43 +80,47 @@ void Release::operator()(MDB_cursor* cursor) const {
 void Environment::check(int result) const {
   if (result == MDB_SUCCESS) return;
   if (result == MDB_MAP_FULL) throw Error::io(ENOSPC, path_ + " has reached its size limit");
+  if (result == MDB_PANIC) throw Error::io(EIO, "cannot use " + path_ + " after a failed write");
   if (result > 0 && result != EINVAL) throw Error::io(result, "cannot use " + path_);
-  throw Error::corruption(path_ + " is damaged (" + mdb_strerror(result) + ")");
+  throw damage(path_, fmt::format("is damaged ({})", mdb_strerror(result)));
 }
 
 template <typename Call>
 int Environment::guarded(Call call) const {
   int result = MDB_SUCCESS;
   if (run_guarded([&] { result = call(); })) return result;
-  throw Error::corruption(path_ + " is damaged or unreadable");
+  throw damage(path_, "is damaged or unreadable");
 }
 
-Environment::Environment(std::string path, Mode mode) : path_(std::move(path)) {
+Environment::Environment(const Directory& directory, const std::string& name, Mode mode)
+    : path_(directory.path_of(name)) {
+  const std::string file = directory.stable_path_of(name);
+  require_known_version();
   struct stat facts {};
   // LMDB would take a missing or empty file for a request to start afresh.
-  if (stat(path_.c_str(), &facts) != 0) {
+  if (stat(file.c_str(), &facts) != 0) {
     if (errno != ENOENT) check(errno);
-    throw Error::corruption(path_ + " is missing");
+    throw damage(path_, "is missing");
   }
-  if (mode != Mode::create && facts.st_size == 0) throw Error::corruption(path_ + " is empty");
-  open_file(mode);
-  open_tables(mode);
+  if (mode != Mode::create && facts.st_size == 0) throw damage(path_, "is empty");
+  open_file(file, mode, facts.st_size);
+  if (!open_tables(mode == Mode::create) && mode == Mode::write) open_tables(true);
 }
 
-void Environment::open_file(Mode mode) {
+void Environment::open_file(const std::string& file, Mode mode, uint64_t size_bytes) {
   unsigned flags = MDB_NOSUBDIR | MDB_NOLOCK | MDB_NOTLS | MDB_NORDAHEAD;
   if (mode == Mode::read) flags |= MDB_RDONLY;
   if (mode == Mode::create) flags |= MDB_NOSYNC;
   int result = ENOMEM;
-  for (uint64_t map_bytes = kMapBytes; result == ENOMEM && map_bytes >= kSmallestMapBytes;
-       map_bytes /= 4) {
+  for (uint64_t map_bytes = largest_map_bytes(size_bytes);
+       result == ENOMEM && map_bytes >= kSmallestMapBytes; map_bytes /= 4) {
     MDB_env* env = nullptr;
     check(mdb_env_create(&env));
     env_.reset(env);
     check(mdb_env_set_maxdbs(env, kTableCount));
     check(mdb_env_set_mapsize(env, map_bytes));
     check(mdb_env_set_assert(env, [](MDB_env*, const char*) { abandon_guarded(); }));
-    result = guarded([&] { return mdb_env_open(env, path_.c_str(), flags, 0600); });
+    result = guarded([&] { return mdb_env_open(env, file.c_str(), flags, 0600); });
   }
   check(result);
   int fd = -1;
@@ -97,17 +128,22 @@ void Environment::open_file(Mode mode) {
   fcntl(fd, F_SETFD, FD_CLOEXEC);
 }
 
-void Environment::open_tables(Mode mode) {
+bool Environment::open_tables(bool create) {
   MDB_txn* begun = nullptr;
-  const bool create = mode == Mode::create;
   check(
       guarded([&] { return mdb_txn_begin(env_.get(), nullptr, create ? 0 : MDB_RDONLY, &begun); }));
   std::unique_ptr<MDB_txn, Release> txn(begun);
   for (size_t i = 0; i < kTableCount; ++i) {
     const char* name = name_of(static_cast<Table>(i));
-    check(guarded([&] { return mdb_dbi_open(begun, name, create ? MDB_CREATE : 0, &tables_[i]); }));
+    MDB_dbi table = 0;
+    const int result =
+        guarded([&] { return mdb_dbi_open(begun, name, create ? MDB_CREATE : 0, &table); });
+    if (result == MDB_NOTFOUND && i >= kFormat1TableCount) continue;
+    check(result);
+    tables_[i] = table;
   }
   check(mdb_txn_commit(txn.release()));
+  return std::ranges::count(tables_, std::optional<unsigned>()) == 0;
 }
 
 uint64_t Environment::file_bytes() const {
@@ -130,14 +166,16 @@ MDB_cursor* Transaction::cursor(Table table) {
   auto& owner = cursors_[number(table)];
   if (!owner) {
     MDB_cursor* opened = nullptr;
-    environment_.check(environment_.guarded(
-        [&] { return mdb_cursor_open(txn_.get(), environment_.tables_[number(table)], &opened); }));
+    environment_.check(environment_.guarded([&] {
+      return mdb_cursor_open(txn_.get(), *environment_.tables_[number(table)], &opened);
+    }));
     owner.reset(opened);
   }
   return owner.get();
 }
 
 std::optional<StoredRow> Transaction::move(Table table, Move move, ByteView key) {
+  if (!environment_.tables_[number(table)]) return std::nullopt;
   MDB_cursor* at = cursor(table);
   const MDB_cursor_op operation = to_operation(move);
   MDB_val found_key = to_value(key);
@@ -157,9 +195,10 @@ std::optional<StoredRow> Transaction::move(Table table, Move move, ByteView key)
 
 uint64_t Transaction::used_bytes() {
   uint64_t total = 0;
-  for (const MDB_dbi table : environment_.tables_) {
+  for (const std::optional<MDB_dbi> table : environment_.tables_) {
+    if (!table) continue;
     MDB_stat facts{};
-    environment_.check(environment_.guarded([&] { return mdb_stat(txn_.get(), table, &facts); }));
+    environment_.check(environment_.guarded([&] { return mdb_stat(txn_.get(), *table, &facts); }));
     total +=
         (facts.ms_branch_pages + facts.ms_leaf_pages + facts.ms_overflow_pages) * facts.ms_psize;
   }

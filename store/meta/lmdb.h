@@ -8,6 +8,8 @@
 #include <string>
 
 #include "base/bytes.h"
+#include "base/error.h"
+#include "store/host/directory.h"
 #include "store/meta/key.h"
 
 struct MDB_cursor;
@@ -15,6 +17,11 @@ struct MDB_env;
 struct MDB_txn;
 
 namespace dictfs::store::lmdb {
+
+// Throws a refusal (ENOTSUP) unless the library is a 0.9, whose file format is part of ours.
+void require_known_version();
+// "PATH `what`", and what to do about it.
+Error damage(const std::string& path, const std::string& what);
 
 struct Release {
   void operator()(MDB_env* env) const;
@@ -31,7 +38,7 @@ class Environment {
     write,
     create,  // An empty file. Commits are not synced.
   };
-  Environment(std::string path, Mode mode);
+  Environment(const Directory& directory, const std::string& name, Mode mode);
 
   const std::string& path() const { return path_; }
   // The length that the last commit gave the file.
@@ -42,12 +49,13 @@ class Environment {
   void check(int result) const;
   template <typename Call>
   int guarded(Call call) const;
-  void open_file(Mode mode);
-  void open_tables(Mode mode);
+  void open_file(const std::string& file, Mode mode, uint64_t size_bytes);
+  // False if some are absent.
+  bool open_tables(bool create);
 
   std::string path_;
   std::unique_ptr<MDB_env, Release> env_;
-  std::array<unsigned, kTableCount> tables_{};
+  std::array<std::optional<unsigned>, kTableCount> tables_;
 };
 
 struct StoredRow {

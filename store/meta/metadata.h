@@ -1,8 +1,8 @@
-// The current metadata: the database, under two layers of changes that it does not hold yet.
+// The current metadata: the database, under three layers of changes that it does not hold yet.
 //
 // Any thread may change metadata and all see the change at once, which LMDB alone does not allow.
-// Changes gather in the active layer. A commit seals them, writes the sealed layer while work goes
-// on, and then drops it.
+// Changes gather in the active layer. A cut moves them to the journaled layer. A commit freezes
+// that, writes the frozen layer while work goes on, and then drops it.
 #pragma once
 
 #include <atomic>
@@ -10,6 +10,7 @@
 #include <shared_mutex>
 #include <vector>
 
+#include "base/mutex.h"
 #include "store/meta/database.h"
 #include "store/meta/schema.h"
 
@@ -23,39 +24,44 @@ class Metadata {
   uint64_t store_id() const { return store_id_; }
   // Rises with each committed transaction.
   uint64_t change_count() const { return change_count_; }
-  // The size of the active layer, and of both. Large values count as several rows.
-  size_t active_rows() const { return active_rows_; }
-  size_t pending_rows() const { return active_rows_ + sealed_rows_; }
+  // The rows of the layers that are not frozen, at most. Large values count as several.
+  size_t pending_rows() const { return pending_rows_; }
+  // The most that the active layer takes in the journal.
+  uint64_t active_bytes() const { return active_bytes_; }
+  // The superblock's, without the lock.
+  uint64_t segment_bytes() const { return segment_bytes_; }
   uint64_t database_bytes() const { return database_bytes_; }
   uint64_t slack_bytes() const { return slack_bytes_; }
 
   // The rest is for one committing thread at a time.
 
-  // Moves the active layer into the sealed one. `inspect` sees the changes first.
-  void seal(const std::function<void(const ChangeSet&)>& inspect);
-  const ChangeSet& sealed() const { return sealed_; }
+  const ChangeSet& frozen() const { return frozen_; }
   Database& database() { return *database_; }
-  // To be called once the database has committed the sealed layer.
-  void drop_sealed();
-  // Swaps in a database with the same rows.
-  void replace_database(std::unique_ptr<Database> database);
+  // To be called once the database has committed the frozen layer.
+  void drop_frozen();
+  // Swaps in a database with the same rows, and returns the old one.
+  std::unique_ptr<Database> replace_database(std::unique_ptr<Database> database);
 
  private:
   friend class MetadataReader;
   friend class Transaction;
   void note_database_size();
 
-  // Guards the members below, and the write buffer. Never held while encoding, decoding or syncing.
-  std::shared_mutex mutex_;
+  // Guards the members below, and the write buffer. Only the two friends reach them, and hold it
+  // for as long as they live. Never held while encoding, decoding or syncing.
+  SharedMutex mutex_;
   std::unique_ptr<Database> database_;
   ChangeSet active_;
-  ChangeSet sealed_;
+  ChangeSet journaled_;
+  ChangeSet frozen_;
   Superblock superblock_;
+  bool superblock_is_active_ = false;
 
   uint64_t store_id_ = 0;
   std::atomic<uint64_t> change_count_ = 0;
-  std::atomic<size_t> active_rows_ = 0;
-  std::atomic<size_t> sealed_rows_ = 0;
+  std::atomic<size_t> pending_rows_ = 0;
+  std::atomic<uint64_t> active_bytes_ = 0;
+  std::atomic<uint64_t> segment_bytes_ = 0;
   std::atomic<uint64_t> database_bytes_ = 0;
   std::atomic<uint64_t> slack_bytes_ = 0;
 };
@@ -108,8 +114,8 @@ class MetadataReader {
   Database::Lease& lease();
 
   Metadata& metadata_;
-  std::shared_lock<std::shared_mutex> shared_;
-  std::unique_lock<std::shared_mutex> exclusive_;
+  std::shared_lock<SharedMutex> shared_;
+  std::unique_lock<SharedMutex> exclusive_;
   std::optional<Database::Lease> lease_;
 };
 
@@ -127,6 +133,15 @@ class Transaction : public MetadataReader {
   void set(const Key& key, std::optional<Bytes> value);
   // The lock is kept until the transaction is destroyed.
   void commit();
+  // The most that the changes since the last commit() take in the journal.
+  uint64_t uncommitted_bytes() const;
+
+  // For a transaction without changes of its own. The first hands the active layer to `take` and
+  // makes it journaled. The second makes the journaled layer the frozen one, which must be empty.
+  void cut(FunctionRef<void(const ChangeSet&)> take);
+  void freeze();
+  // Undoes freeze(), if there has been no cut since.
+  void thaw();
 
  private:
   struct Undo {

@@ -1,7 +1,10 @@
 #include "store/meta/schema.h"
 
+#include <algorithm>
 #include <ctime>
 #include <utility>
+
+#include "store/meta/fields.h"
 
 namespace dictfs::store {
 namespace {
@@ -14,6 +17,18 @@ constexpr uint16_t kSlotLengthMask = 0x1fff;
 constexpr uint16_t kSlotAfterGap = 0x2000;
 constexpr uint16_t kSlotNewDescriptor = 0x4000;
 constexpr uint16_t kSlotNewReferences = 0x8000;
+
+// Set in a run's effort if fields follow it.
+constexpr uint8_t kRunHasFields = 0x80;
+
+// The tags of optional fields.
+constexpr uint64_t kSnapshotUnfinishedTag = 1;
+constexpr uint64_t kSealedBelowTag = 2;
+constexpr uint64_t kUuidTag = 1;
+constexpr uint64_t kSegmentFlagsTag = 1;
+
+constexpr uint8_t kHasHeader = 1;
+constexpr uint8_t kIsSealed = 2;
 
 constexpr uint8_t kPinned = 1;
 constexpr uint8_t kRetired = 2;
@@ -56,7 +71,9 @@ Superblock Superblock::decode(ByteView value) {
   block.latest_inode_limit = InodeId{in.varint(kInodeLimit)};
   block.restoring = SnapshotId{in.varint(kSnapshotLimit)};
   block.sweep_pending = in.varint(1) != 0;
-  in.expect_end();
+  const Fields fields(in.rest());
+  block.snapshot_unfinished = fields.number(kSnapshotUnfinishedTag, 1) != 0;
+  block.sealed_below = SegmentId{fields.number(kSealedBelowTag)};
   return block;
 }
 
@@ -70,6 +87,10 @@ Bytes Superblock::encode() const {
         number(latest_inode_limit), number(restoring), uint64_t{sweep_pending}}) {
     out.varint(field);
   }
+  out.bytes(FieldWriter()
+                .number(kSnapshotUnfinishedTag, snapshot_unfinished ? 1 : 0)
+                .number(kSealedBelowTag, number(sealed_below))
+                .view());
   return value;
 }
 
@@ -79,7 +100,10 @@ SnapshotInfo SnapshotInfo::decode(ByteView value) {
   info.created = Timestamp::decode(in, 0);
   info.inode_limit = InodeId{in.varint(kInodeLimit)};
   info.inode_count = in.varint();
-  info.name = as_text(in.rest());
+  const ByteView uuid = read_text_and_fields(in, info.name).bytes(kUuidTag);
+  ByteReader::require(uuid.empty() || uuid.size() == info.uuid.bytes.size(),
+                      "stored UUID has the wrong length");
+  std::ranges::copy(uuid, info.uuid.bytes.begin());
   return info;
 }
 
@@ -89,14 +113,17 @@ Bytes SnapshotInfo::encode() const {
   created.encode(out, 0);
   out.varint(number(inode_limit));
   out.varint(inode_count);
-  out.bytes(as_bytes(name));
+  write_text_and_fields(out, name,
+                        FieldWriter().bytes(kUuidTag, uuid.is_nil() ? ByteView() : uuid.bytes));
   return value;
 }
 
 SegmentInfo SegmentInfo::decode(ByteView value) {
   ByteReader in(value);
-  const SegmentInfo info{in.varint(kMaxSegmentOffset), in.varint()};
-  in.expect_end();
+  SegmentInfo info{in.varint(kMaxSegmentOffset), in.varint()};
+  const uint64_t flags = Fields(in.rest()).number(kSegmentFlagsTag);
+  info.has_header = (flags & kHasHeader) != 0;
+  info.is_sealed = (flags & kIsSealed) != 0;
   return info;
 }
 
@@ -105,6 +132,8 @@ Bytes SegmentInfo::encode() const {
   ByteWriter out(value);
   out.varint(length_bytes);
   out.varint(live_bytes);
+  const uint64_t flags = (has_header ? kHasHeader : 0) | (is_sealed ? kIsSealed : 0);
+  out.bytes(FieldWriter().number(kSegmentFlagsTag, flags).view());
   return value;
 }
 
@@ -124,7 +153,9 @@ Run Run::decode(ByteView value) {
   ByteReader in(value);
   Run run;
   run.position = {SegmentId{in.varint()}, in.varint(kMaxSegmentOffset)};
-  run.effort = in.byte();
+  const uint8_t effort = in.byte();
+  run.effort = effort & ~kRunHasFields;
+  const Fields fields((effort & kRunHasFields) != 0 ? in.sized_bytes() : ByteView());
   run.slots.reserve(std::min(kRunSlots, in.remaining() / 2));
   Slot state{.references = 1};
   while (!in.done()) {
@@ -209,7 +240,7 @@ DictionaryInfo DictionaryInfo::decode(ByteView value) {
   ByteReader::require(
       info.kind == codecs::DictionaryKind::catenated ? info.parts.size() >= 2 : info.parts.empty(),
       "stored dictionary has the wrong number of parts");
-  info.name = as_text(in.rest());
+  read_text_and_fields(in, info.name);
   return info;
 }
 

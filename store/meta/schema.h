@@ -7,6 +7,7 @@
 
 #include "base/serial.h"
 #include "codecs/method.h"
+#include "store/common/uuid.h"
 #include "store/meta/key.h"
 
 namespace dictfs::store {
@@ -38,6 +39,9 @@ struct Superblock {
   // Long work that the next open must finish.
   SnapshotId restoring = SnapshotId::live;
   bool sweep_pending = false;
+  // The latest snapshot has no row yet, as it is waiting for pages. The next open gives it up.
+  bool snapshot_unfinished = false;
+  SegmentId sealed_below = SegmentId::none;  // No segment before this one waits to be sealed.
 
   static Key key() { return Key(Table::settings, Setting::superblock); }
   static Superblock decode(ByteView value);
@@ -50,17 +54,25 @@ struct SnapshotInfo {
   Timestamp created;
   InodeId inode_limit = InodeId::none;  // Inodes from here on are younger than the snapshot.
   uint64_t inode_count = 0;
+  Uuid uuid;  // Nil in format 1.
 
   static Key key(SnapshotId id) { return Key(Table::snapshots, id); }
   static SnapshotInfo decode(ByteView value);
   Bytes encode() const;
 };
 
-struct SegmentInfo {
-  uint64_t length_bytes = 0;  // The file may be longer; the rest means nothing.
-  uint64_t live_bytes = 0;    // In records that some page needs.
+inline constexpr size_t kSegmentHeaderBytes = 48;
 
-  uint64_t garbage_bytes() const { return length_bytes - std::min(length_bytes, live_bytes); }
+struct SegmentInfo {
+  uint64_t length_bytes = 0;  // Up to the end of the last record.
+  uint64_t live_bytes = 0;    // In records that some page needs.
+  bool has_header = false;    // All have, but those from format 1.
+  bool is_sealed = false;
+
+  uint64_t record_bytes() const {
+    return length_bytes - std::min<uint64_t>(length_bytes, has_header ? kSegmentHeaderBytes : 0);
+  }
+  uint64_t garbage_bytes() const { return record_bytes() - std::min(record_bytes(), live_bytes); }
   static Key key(SegmentId id) { return Key(Table::segments, id); }
   static SegmentInfo decode(ByteView value);
   Bytes encode() const;
@@ -114,6 +126,7 @@ struct Placement {
 };
 
 struct DictionaryInfo {
+  // A body is stored in the database and in the metadata log; in format 1, twice in the database.
   static constexpr size_t kCopies = 2;
 
   codecs::DictionaryKind kind = codecs::DictionaryKind::fixed;
@@ -131,7 +144,7 @@ struct DictionaryInfo {
 
   bool is_needed() const { return pages > 0 || catenations > 0 || pinned; }
   static Key key(DictionaryId id) { return Key(Table::dictionaries, id); }
-  static Key body_key(DictionaryId id, size_t copy) {
+  static Key body_key(DictionaryId id, size_t copy = 0) {
     return Key(Table::dictionary_bodies, copy, id);
   }
   static DictionaryInfo decode(ByteView value);

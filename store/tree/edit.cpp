@@ -1,5 +1,6 @@
 #include "store/tree/edit.h"
 
+#include <algorithm>
 #include <cerrno>
 
 namespace dictfs::store {
@@ -11,12 +12,8 @@ Chunk chunk_from(std::optional<ByteView> value) {
 
 }  // namespace
 
-Edit::Edit(const EditTarget& target, std::unique_lock<std::mutex> gate)
-    : target_(target),
-      gate_(std::move(gate)),
-      transaction_(target.metadata),
-      tree_(transaction_),
-      ledger_(transaction_) {}
+Edit::Edit(const EditTarget& target)
+    : target_(target), transaction_(target.metadata), tree_(transaction_), ledger_(transaction_) {}
 
 InodeId Edit::allocate_inode() {
   Superblock& superblock = transaction_.change_superblock();
@@ -73,8 +70,13 @@ void Edit::put_chunk(InodeId id, Inode& inode, ChunkIndex index, const Chunk& ch
   keep_for_snapshots(key, erasing);
   const PageChange change = move_references(old, chunk);
   transaction_.set(key, erasing ? std::nullopt : std::optional(chunk.encode()));
-  inode.data_pages += change.pages;
-  const int64_t stored = static_cast<int64_t>(inode.stored_bytes) + change.stored_bytes;
+  change.apply_to(inode);
+  if (change.pages != 0) chunk_changes_.push_back({id, index, change.pages});
+}
+
+void Edit::PageChange::apply_to(Inode& inode) const {
+  inode.data_pages += pages;
+  const int64_t stored = static_cast<int64_t>(inode.stored_bytes) + stored_bytes;
   inode.stored_bytes = inode.data_pages == 0 ? 0 : std::max<int64_t>(stored, 0);
 }
 
@@ -84,11 +86,61 @@ void Edit::set_row(const Key& key, std::optional<Bytes> value) {
   transaction_.set(key, std::move(value));
 }
 
-void Edit::erase_history(const Row& row) {
-  if (history::row_of(row.key).table == Table::chunks) {
-    move_references(chunk_from(history::decode(row.value)), Chunk());
+void Edit::add_history(const Key& row, SnapshotId snapshot, std::optional<ByteView> value) {
+  if (row.table == Table::chunks) move_references(Chunk(), chunk_from(value));
+  const Key version = history::key(row, snapshot);
+  transaction_.put(version, history::encode(value));
+  transaction_.put(history::index_key(version), {});
+}
+
+Bytes Edit::history_at(const Key& version) {
+  const auto stored = transaction_.get(version);
+  if (!stored) throw MetadataReader::missing_row(version);
+  return copy_of(*stored);
+}
+
+void Edit::erase_history(const Key& version) {
+  if (history::row_of(version).table == Table::chunks) {
+    move_references(chunk_from(history::decode(history_at(version))), Chunk());
   }
-  transaction_.erase(row.key);
+  transaction_.erase(version);
+  transaction_.erase(history::index_key(version));
+}
+
+void Edit::hand_down(const Key& version, SnapshotBounds earlier) {
+  const Key row = history::row_of(version);
+  if (row.parts[0] >= number(earlier.inode_limit)) return;
+  const auto seen = transaction_.seek(history::versions(row, earlier.id));
+  if (seen && seen->key == version)
+    add_history(row, earlier.id, history::decode(history_at(version)));
+}
+
+void Edit::retire_history(const Key& version, SnapshotBounds earlier) {
+  hand_down(version, earlier);
+  erase_history(version);
+}
+
+void Edit::change_latest_snapshot(SnapshotBounds earlier, InodeId id, ChunkIndex index,
+                                  FunctionRef<void(Chunk&)> change) {
+  const auto own_version = [&](const Key& row) {
+    keep_for_snapshots(row, false);
+    const Key version = history::key(row, transaction_.superblock().latest_snapshot);
+    hand_down(version, earlier);
+    return version;
+  };
+  const Key chunk_version = own_version(Chunk::key(id, index));
+  const Chunk old = chunk_from(history::decode(history_at(chunk_version)));
+  Chunk chunk = old;
+  change(chunk);
+  const Bytes encoded = chunk.encode();
+  transaction_.put(
+      chunk_version,
+      history::encode(encoded.empty() ? std::nullopt : std::optional<ByteView>(encoded)));
+
+  const Key inode_version = own_version(Inode::key(id));
+  Inode inode = Inode::decode(history::decode(history_at(inode_version)).value_or(ByteView()));
+  move_references(old, chunk).apply_to(inode);
+  transaction_.put(inode_version, history::encode(inode.encode()));
 }
 
 Edit::PageChange Edit::move_references(const Chunk& from, const Chunk& to) {
@@ -114,19 +166,19 @@ void Edit::keep_for_snapshots(const Key& key, bool erasing) {
     // A row that came and went since the snapshot needs no history. But until a sweep has ended,
     // this one may be hiding a later version that a deleted snapshot has left.
     if (erasing && !superblock.sweep_pending && !history::decode(kept->value)) {
-      transaction_.erase(kept->key);
+      erase_history(kept->key);
     }
     return;
   }
-  const std::optional<ByteView> present = transaction_.get(key);
-  if (key.table == Table::chunks) move_references(Chunk(), chunk_from(present));
-  transaction_.put(history::key(key, superblock.latest_snapshot), history::encode(present));
+  add_history(key, superblock.latest_snapshot, transaction_.get(key));
 }
 
 void Edit::commit() {
   const auto dropped = ledger_.settle();
   transaction_.commit();
   for (const auto& dictionary : dropped) target_.on_dictionary_dropped(dictionary);
+  for (const auto& [id, index, pages] : std::exchange(chunk_changes_, {}))
+    target_.on_chunk_changed(id, index, pages);
 }
 
 }  // namespace dictfs::store

@@ -68,7 +68,7 @@ void Ledger::extend_segment(const Position& end) {
   Superblock& superblock = transaction_.change_superblock();
   // Appends may be recorded out of order. A row for each number leaves no file unaccounted for.
   for (SegmentId& next = superblock.next_segment; next <= end.segment; next = advance(next)) {
-    segments_[next] = {};
+    segments_[next] = {.has_header = true};
   }
   SegmentInfo& info = segment(end.segment);
   if (end.offset <= info.length_bytes) return;
@@ -95,9 +95,9 @@ DictionaryInfo& Ledger::use_dictionary(const codecs::Dictionary& used) {
       ++use_dictionary(*part).catenations;
       info.parts.push_back(part->id());
     }
-    for (size_t copy = 0; info.parts.empty() && copy < DictionaryInfo::kCopies; ++copy) {
+    if (info.parts.empty()) {
       info.packed_bytes = used.pack().size();
-      transaction_.put(DictionaryInfo::body_key(id, copy), copy_of(used.pack()));
+      transaction_.put(DictionaryInfo::body_key(id), copy_of(used.pack()));
     }
     dictionaries_[id] = std::move(info);
     superblock.next_dictionary = std::max(superblock.next_dictionary, advance(id));
@@ -148,9 +148,7 @@ std::vector<Ledger::DroppedDictionary> Ledger::settle_dictionaries() {
       continue;
     }
     transaction_.erase(DictionaryInfo::key(id));
-    for (size_t copy = 0; copy < DictionaryInfo::kCopies; ++copy) {
-      transaction_.erase(DictionaryInfo::body_key(id, copy));
-    }
+    transaction_.erase(DictionaryInfo::body_key(id));
     dropped.push_back({id, info.kind == codecs::DictionaryKind::fixed && !info.retired});
   }
   return dropped;

@@ -3,11 +3,16 @@
 #include <algorithm>
 
 #include "store/common/checksum.h"
+#include "store/meta/fields.h"
 
 namespace dictfs::store {
 namespace {
 
 constexpr unsigned kTypeShift = 12;
+
+// The tags of an inode's optional fields.
+constexpr uint64_t kBornTag = 1;
+constexpr uint64_t kFlagsTag = 2;
 
 // Settings are stored as 0 for unset, else their number plus one.
 template <typename Value>
@@ -57,7 +62,11 @@ Inode Inode::decode(ByteView value) {
   inode.attribute_count = in.varint32();
   inode.settings = unpack(in.varint());
   inode.guessed_type = static_cast<codecs::DataType>(in.varint(codecs::kDataTypeCount - 1));
-  inode.link_target = as_text(in.rest());
+  const Fields fields = read_text_and_fields(in, inode.link_target);
+  if (ByteReader born(fields.bytes(kBornTag)); !born.done()) {
+    inode.born = Timestamp::decode(born, inode.changed.seconds);
+  }
+  inode.flags = static_cast<uint32_t>(fields.number(kFlagsTag, UINT32_MAX));
   return inode;
 }
 
@@ -76,7 +85,10 @@ Bytes Inode::encode() const {
                                pack(settings), number(guessed_type)}) {
     out.varint(field);
   }
-  out.bytes(as_bytes(link_target));
+  Bytes birth;
+  if (ByteWriter writer(birth); born) born->encode(writer, changed.seconds);
+  write_text_and_fields(out, link_target,
+                        FieldWriter().bytes(kBornTag, birth).number(kFlagsTag, flags));
   return value;
 }
 
@@ -94,7 +106,7 @@ Entry Entry::decode(ByteView value) {
   Entry entry;
   entry.inode = InodeId{in.varint(kInodeLimit - 1)};
   entry.type = static_cast<uint32_t>(in.varint(S_IFMT >> kTypeShift)) << kTypeShift;
-  entry.name = as_text(in.rest());
+  read_text_and_fields(in, entry.name);
   ByteReader::require(is_valid_name(entry.name), "stored file name is invalid");
   return entry;
 }
@@ -190,6 +202,16 @@ Key row_of(const Key& history_key) {
                           (key_parts_of(table) > 1 || parts[2] == 0),
                       "stored snapshot row is malformed");
   return Key(table, parts[1], parts[2]);
+}
+
+Key index_key(const Key& history_key) {
+  const auto& parts = history_key.parts;
+  return Key(Table::history_index, parts[3], parts[0], parts[1], parts[2]);
+}
+
+Key from_index_key(const Key& index_key) {
+  const auto& parts = index_key.parts;
+  return Key(Table::history, parts[1], parts[2], parts[3], parts[0]);
 }
 
 Bytes encode(std::optional<ByteView> value) {

@@ -46,6 +46,8 @@ struct Inode {
   PolicySettings settings;
   codecs::DataType guessed_type = codecs::DataType::unknown;
   std::string link_target;
+  std::optional<Timestamp> born;  // Unknown for a file from format 1.
+  uint32_t flags = 0;             // Linux's FS_*_FL bits, as chattr sets them.
 
   bool is_directory() const { return S_ISDIR(mode); }
   bool is_regular() const { return S_ISREG(mode); }
@@ -114,6 +116,9 @@ Key row_of(const Key& history_key);
 inline SnapshotId snapshot_of(const Key& history_key) {
   return SnapshotId{history_key.parts[3]};
 }
+// The row of Table::history_index that stands for a history row, and the reverse.
+Key index_key(const Key& history_key);
+Key from_index_key(const Key& index_key);
 Bytes encode(std::optional<ByteView> value);
 std::optional<ByteView> decode(ByteView stored);
 

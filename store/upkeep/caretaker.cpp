@@ -13,12 +13,16 @@ using namespace std::chrono_literals;
 
 constexpr auto kTick = 200ms;
 // With a tick to notice the last change and one to notice the quiet, this commits within a second.
-constexpr auto kQuietBeforeCommit = 550ms;
+constexpr auto kQuietBeforeCommit = 350ms;
+// A commit waits this long for buffered pages to be compressed, which spares the journal them.
+constexpr auto kPatience = 200ms;
 constexpr auto kQuietBeforeTidying = 1500ms;
 constexpr auto kTidyingAtTheEnd = 2s;
-// A rewrite holds up commits, so a larger database is rewritten only on demand.
-constexpr uint64_t kMaxRewriteBytes = 256 * kMiB;
+// Unmounting copies no larger database.
+constexpr uint64_t kMaxCopyAtTheEndBytes = 256 * kMiB;
 constexpr uint64_t kMinSlackBytes = 32 * kKiB;
+// By how much the commits in the log must outweigh its checkpoint while the store is open.
+constexpr uint64_t kLogFloorBytes = 512 * kKiB;
 
 }  // namespace
 
@@ -28,13 +32,12 @@ bool Caretaker::Quiet::has_lasted(const Metadata& metadata, Clock::duration leng
   return Clock::now() - since_ >= length;
 }
 
-Caretaker::Caretaker(const Committer::Parts& parts, Committer& committer, Compactor& compactor,
-                     std::chrono::seconds commit_interval)
+Caretaker::Caretaker(const UpkeepParts& parts, Compactor& compactor, Snapshots& snapshots)
     : parts_(parts),
-      metadata_(parts.target.metadata),
-      committer_(committer),
+      metadata_(parts.metadata),
+      committer_(parts.committer),
       compactor_(compactor),
-      commit_interval_(commit_interval),
+      snapshots_(snapshots),
       peak_live_bytes_(MetadataReader(metadata_).superblock().live_bytes) {}
 
 void Caretaker::start() {
@@ -48,8 +51,8 @@ void Caretaker::stop() {
   commit_timer_.reset();
 }
 
-void Caretaker::request_checkpoint() {
-  if (!checkpoint_requested_.exchange(true) && commit_timer_) commit_timer_->wake();
+void Caretaker::request_commit() {
+  if (!commit_requested_.exchange(true) && commit_timer_) commit_timer_->wake();
 }
 
 void Caretaker::attempt(const char* what, const std::function<void()>& work) {
@@ -59,7 +62,7 @@ void Caretaker::attempt(const char* what, const std::function<void()>& work) {
   } catch (const Error& error) {
     // A failure has been logged already, and a full disk lasts for many ticks.
     if (error.code() == ECANCELED || !parts_.health.writable()) return;
-    const std::lock_guard lock(complaint_mutex_);
+    const Lock lock(complaint_mutex_);
     if (std::exchange(last_complaint_, error.what()) != error.what()) {
       log_warning("cannot {} now: {}", what, error.what());
     }
@@ -68,18 +71,22 @@ void Caretaker::attempt(const char* what, const std::function<void()>& work) {
 
 void Caretaker::commit_if_due() {
   const bool quiet = commit_quiet_.has_lasted(metadata_, kQuietBeforeCommit);
-  if (!committer_.has_pending()) {
+  if (!committer_.has_pending() && parts_.buffer.waiting_count() == 0) {
     pending_since_.reset();
-    checkpoint_requested_ = false;
+    commit_requested_ = false;
     return;
   }
   const auto now = Clock::now();
   if (!pending_since_) pending_since_ = now;
-  if (!quiet && !checkpoint_requested_ && now - *pending_since_ < commit_interval_ - 3 * kTick)
-    return;
-  pending_since_ = now;
-  committer_.checkpoint();
-  checkpoint_requested_ = false;
+  const bool is_time = quiet || now - *pending_since_ >= parts_.options.commit_interval - 4 * kTick;
+  if (!is_time && !commit_requested_) return;
+  if (is_time) {
+    pending_since_ = now;
+    parts_.flusher.hurry(kPatience);
+  }
+  committer_.commit();
+  commit_requested_ = false;
+  parts_.health.watch([&] { committer_.keep_headroom(); });
 }
 
 void Caretaker::tidy_if_due() {
@@ -88,19 +95,19 @@ void Caretaker::tidy_if_due() {
   };
   peak_live_bytes_ = std::max(peak_live_bytes_, MetadataReader(metadata_).superblock().live_bytes);
   const bool quiet = tidy_quiet_.has_lasted(metadata_, kQuietBeforeTidying);
-  if (tidied_at_change_ == metadata_.change_count()) return;
-  if (!quiet) {
-    compactor_.run(Compactor::Effort::busy, unless_stopping);
-    return;
-  }
-  tidied_at_change_ = metadata_.change_count();
-  tidy_up(unless_stopping);
+  if (tidied_at_change_ == metadata_.change_count()) return compactor_.seal();
+  if (quiet) tidied_at_change_ = metadata_.change_count();
+  snapshots_.sweep(unless_stopping);
+  quiet ? tidy_up(unless_stopping) : compactor_.run(Compactor::Effort::busy, unless_stopping);
+  compactor_.seal();
+  if (committer_.is_checkpoint_due(kLogFloorBytes)) committer_.checkpoint(unless_stopping);
+  if (!quiet) return;
+  committer_.commit();
   // Commits copy pages, so some slack is in use; only a glut is worth removing now.
   const uint64_t slack = metadata_.slack_bytes();
-  const uint64_t used = metadata_.database_bytes() - slack;
-  if (slack > std::max<uint64_t>(used, kMiB) && used <= kMaxRewriteBytes)
-    committer_.rewrite_database();
-  committer_.relax();
+  if (slack > std::max<uint64_t>(metadata_.database_bytes() - slack, kMiB))
+    committer_.rewrite_database(unless_stopping);
+  parts_.admission.relax();
 }
 
 void Caretaker::tidy_up(const ProgressCallback& progress) {
@@ -110,7 +117,6 @@ void Caretaker::tidy_up(const ProgressCallback& progress) {
     peak_live_bytes_ = live_bytes;
   }
   compactor_.run(Compactor::Effort::idle, progress);
-  committer_.checkpoint();
 }
 
 void Caretaker::prune_dedup_index(const ProgressCallback& progress) {
@@ -118,7 +124,7 @@ void Caretaker::prune_dedup_index(const ProgressCallback& progress) {
   if (!MetadataReader(metadata_).seek(KeyRange::prefix(Table::dedup))) return;
   const auto begin_edit = [&] {
     progress(pruned);
-    return committer_.edit();
+    return parts_.admission.edit();
   };
   edit_in_steps(begin_edit, KeyRange::prefix(Table::dedup), [&](Edit& edit, const Row& row) {
     prune_dedup_bucket(edit.transaction(), row);
@@ -126,30 +132,56 @@ void Caretaker::prune_dedup_index(const ProgressCallback& progress) {
   });
 }
 
+void Caretaker::reclaim_space() {
+  const auto drain_and_commit = [&] {
+    fits([&] { parts_.flusher.drain(); });
+    fits([&] { committer_.commit(); });
+  };
+  drain_and_commit();
+  fits([&] { compactor_.run(Compactor::Effort::starved, ignore_progress); });
+  parts_.admission.relax();
+  if (!parts_.flusher.is_backed_up() && !committer_.is_stuck()) return;
+  drain_and_commit();
+  parts_.admission.relax();
+}
+
 void Caretaker::compact(const ProgressCallback& progress) {
   parts_.health.require_writable();
-  committer_.checkpoint();
+  const bool drained = fits([&] { parts_.flusher.drain(); });
+  snapshots_.sweep(progress);
   compactor_.run(Compactor::Effort::thorough, progress);
+  if (!drained) fits([&] { parts_.flusher.drain(); });
+  compactor_.seal();
   prune_dedup_index(progress);
-  committer_.checkpoint();
-  committer_.rewrite_database();
-  committer_.relax();
+  committer_.commit();
+  committer_.checkpoint(progress);
+  committer_.rewrite_database(progress);
+  parts_.admission.relax();
 }
 
 void Caretaker::finish() {
   stop();
-  committer_.checkpoint();
+  fits([&] { parts_.flusher.drain(); });
+  committer_.commit();
   const auto deadline = Clock::now() + kTidyingAtTheEnd;
   attempt("compact", [&] {
-    tidy_up([&](const Progress&) {
+    const auto until_deadline = [&](const Progress&) {
       if (Clock::now() > deadline) throw Error::refused(ECANCELED);
-    });
-    const uint64_t slack = metadata_.slack_bytes();
-    const uint64_t used = metadata_.database_bytes() - slack;
-    if (slack > std::max(used / 8, kMinSlackBytes) && used <= kMaxRewriteBytes) {
-      committer_.rewrite_database();
-    }
+    };
+    snapshots_.sweep(until_deadline);
+    tidy_up(until_deadline);
   });
+  parts_.log.close(parts_.log.head().segment);
+  attempt("seal", [&] { compactor_.seal(); });
+  committer_.commit();
+  attempt("pack the metadata", [&] {
+    if (metadata_.database_bytes() - metadata_.slack_bytes() > kMaxCopyAtTheEndBytes) return;
+    if (committer_.is_checkpoint_due(0)) committer_.checkpoint(ignore_progress);
+    const uint64_t slack = metadata_.slack_bytes();
+    if (slack > std::max((metadata_.database_bytes() - slack) / 8, kMinSlackBytes))
+      committer_.rewrite_database(ignore_progress);
+  });
+  parts_.health.require_sound();
   committer_.finish();
 }
 

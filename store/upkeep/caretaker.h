@@ -2,28 +2,31 @@
 
 #include <atomic>
 #include <chrono>
-#include <mutex>
 #include <optional>
 #include <string>
 
 #include "store/upkeep/compactor.h"
+#include "store/upkeep/snapshots.h"
 
 namespace dictfs::store {
 
 // Decides when to commit and when to tidy up: on timers, on demand and at the end.
 class Caretaker {
  public:
-  Caretaker(const Committer::Parts& parts, Committer& committer, Compactor& compactor,
-            std::chrono::seconds commit_interval);
+  Caretaker(const UpkeepParts& parts, Compactor& compactor, Snapshots& snapshots);
   ~Caretaker() { stop(); }
 
   // Starts and stops the timers. Neither may run beside another call.
   void start();
   void stop();
-  void request_checkpoint();
+  void request_commit();
+  // One tick of the tidying timer, for a store whose timers are not running.
+  void tidy_if_due();
 
   // Gives back all space that can be had. Thread-safe.
   void compact(const ProgressCallback& progress);
+  // On a full disk: does all that may let a refused change in. Thread-safe.
+  void reclaim_space();
   // Commits for the last time, after as much tidying as a moment allows. Throws only if the commit
   // fails.
   void finish();
@@ -42,20 +45,19 @@ class Caretaker {
   };
 
   void commit_if_due();
-  void tidy_if_due();
   void tidy_up(const ProgressCallback& progress);
   void prune_dedup_index(const ProgressCallback& progress);
   void attempt(const char* what, const std::function<void()>& work);
 
-  Committer::Parts parts_;
+  const UpkeepParts& parts_;
   Metadata& metadata_;
   Committer& committer_;
   Compactor& compactor_;
-  const std::chrono::seconds commit_interval_;
+  Snapshots& snapshots_;
   std::atomic<bool> stopping_ = false;
-  std::atomic<bool> checkpoint_requested_ = false;
-  std::mutex complaint_mutex_;
-  std::string last_complaint_;
+  std::atomic<bool> commit_requested_ = false;
+  Mutex complaint_mutex_;
+  std::string last_complaint_ GUARDED_BY(complaint_mutex_);
 
   // For the commit timer alone.
   Quiet commit_quiet_;

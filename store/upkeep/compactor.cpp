@@ -4,100 +4,95 @@
 #include <utility>
 
 #include "base/log.h"
-#include "store/host/layout.h"
+#include "store/upkeep/sealer.h"
 
 namespace dictfs::store {
 namespace {
 
 constexpr uint64_t kBatchBytes = 512 * kKiB;
 constexpr size_t kBatchRuns = 256;
-// How much is copied between two commits: the most that there is room for.
-constexpr std::array<uint64_t, 2> kStepBytes = {64 * kMiB, 4 * kMiB};
-// Less garbage than this is not worth a commit.
-constexpr uint64_t kBusyFloorBytes = 8 * kMiB;
-constexpr uint64_t kIdleFloorBytes = 128 * kKiB;
-
-double garbage_share(const SegmentInfo& info) {
-  return info.live_bytes == 0 ? 1.0
-                              : static_cast<double>(info.garbage_bytes()) /
-                                    static_cast<double>(std::max<uint64_t>(info.length_bytes, 1));
-}
+// How much is copied between two syncs, and unless the disk is full, between two commits.
+constexpr size_t kBatchesPerSync = 8;
+constexpr uint64_t kStepBytes = 64 * kMiB;
 
 }  // namespace
+
+struct Compactor::Copy {
+  RunBatch batch;
+  std::vector<Position> old_positions;
+};
 
 struct Compactor::Pass {
   const ProgressCallback& report;
   Progress progress{.phase = "compacting"};
-  SpaceBudget::Claim claim;
-  uint64_t allowance_bytes = 0;  // What may still be copied before the next commit.
+  std::vector<SegmentId> emptied;
+  uint64_t copied_bytes = 0;  // Since segments were last freed.
 };
 
-std::vector<Compactor::Victim> Compactor::choose_victims(Effort effort) {
-  Metadata& metadata = parts_.target.metadata;
-  const Superblock totals = MetadataReader(metadata).superblock();
-  uint64_t garbage = totals.segment_bytes - std::min(totals.segment_bytes, totals.live_bytes);
-  std::vector<Victim> victims;
-  if (effort == Effort::busy && garbage < kBusyFloorBytes) return victims;
-  scan_in_steps(metadata, KeyRange::prefix(Table::segments), [&](auto&, const Row& row) {
-    const Victim victim{SegmentId{row.key.parts[0]}, SegmentInfo::decode(row.value)};
-    const bool stuck = victim.info.live_bytes > 0 && unreadable_.contains(victim.id);
-    if (garbage_share(victim.info) > 0 && !stuck) victims.push_back(victim);
-  });
-  std::ranges::stable_sort(victims, std::greater(),
-                           [](const Victim& victim) { return garbage_share(victim.info); });
-  if (effort == Effort::thorough) return victims;
-
-  const uint64_t floor = effort == Effort::busy ? kBusyFloorBytes : kIdleFloorBytes;
-  // Once over the bound, go well under it, so that the next pass is not due at once.
-  const uint64_t goal = garbage > totals.live_bytes / 6 + floor ? totals.live_bytes / 8 : garbage;
-  const double worthwhile_share = effort == Effort::starved ? 0.02 : 0.5;
-  std::erase_if(victims, [&](const Victim& victim) {
-    const bool worthwhile = garbage_share(victim.info) >= worthwhile_share &&
-                            victim.info.garbage_bytes() >= std::min(floor, kMiB) / 4;
-    const bool chosen = victim.info.live_bytes == 0 || worthwhile || garbage > goal;
-    if (chosen) garbage -= std::min(garbage, victim.info.garbage_bytes());
-    return !chosen;
-  });
-  return victims;
+void Compactor::seal() {
+  const Lock lock(mutex_);
+  restore_mended_segments(parts_);
+  seal_closed_segments(parts_);
 }
 
 void Compactor::run(Effort effort, const ProgressCallback& progress) {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   parts_.health.require_writable();
-  Pass pass{progress};
-  std::vector<Victim> victims = choose_victims(effort);
+  std::vector<Victim> victims = chooser_.choose(effort);
+  if (victims.empty()) return;
   // Closing the head first keeps what is copied out of a segment whose turn is still to come.
-  std::erase_if(victims, [&](const Victim& victim) { return !parts_.log.close(victim.id); });
+  const size_t pinned =
+      std::erase_if(victims, [&](const Victim& victim) { return !parts_.log.close(victim.id); });
+  Pass pass{progress};
   for (const Victim& victim : victims) pass.progress.total += victim.info.live_bytes;
-  for (const Victim& victim : victims) {
-    if (parts_.budget.try_claim(kStepBytes.back())) break;
-    unless_unreadable(victim.id, [&] { discard_gaps(victim); });
+  try {
+    empty_all(victims, pass);
+  } catch (const Error&) {
+    if (parts_.health.writable()) free_emptied(pass);
+    throw;
   }
-  for (const Victim& victim : victims) {
-    unless_unreadable(victim.id, [&] { evacuate(victim.id, pass); });
-  }
-  release(pass);
+  free_emptied(pass);
+  if (pinned == 0) chooser_.note_done(effort);
 }
 
-void Compactor::unless_unreadable(SegmentId segment, const std::function<void()>& work) {
-  try {
-    work();
-  } catch (const Error& error) {
-    if (error.kind() == Error::Kind::refused || error.is_out_of_space() ||
-        !parts_.health.writable()) {
-      throw;
+void Compactor::empty_all(std::span<const Victim> victims, Pass& pass) {
+  while (!victims.empty()) {
+    const Victim& victim = victims.front();
+    try {
+      if (pass.copied_bytes >= kStepBytes ||
+          (victim.info.live_bytes > 0 && parts_.segments.reserve.is_tight())) {
+        free_emptied(pass);
+        parts_.admission.hold_reserve();
+      }
+      evacuate(victim.id, pass);
+    } catch (const Error& error) {
+      if (error.is_out_of_space() && parts_.health.writable()) {
+        bool made_room = !pass.emptied.empty();
+        free_emptied(pass);
+        for (auto other = victims.begin(); !made_room && other != victims.end(); ++other)
+          made_room = discard_gaps(*other);
+        if (made_room) continue;
+      }
+      if (error.kind() == Error::Kind::refused || error.is_out_of_space() ||
+          !parts_.health.writable())
+        throw;
+      note_unreadable(victim.id, error);
     }
-    if (!unreadable_.insert(segment).second) return;
-    log_error("cannot compact {}: {}; run \"dictfs fsck\"", segment_file_name(segment),
-              error.what());
+    victims = victims.subspan(1);
   }
+}
+
+void Compactor::note_unreadable(SegmentId segment, const Error& error) {
+  if (!chooser_.note_unreadable(segment)) return;
+  log_error("cannot compact {}: {}; run \"dictfs fsck\"", to_string(SegmentName{segment}),
+            error.what());
 }
 
 Compactor::Survey Compactor::survey(SegmentId segment) {
-  Metadata& metadata = parts_.target.metadata;
+  Metadata& metadata = parts_.metadata;
   Survey found;
   uint64_t live_bytes = 0;
-  uint64_t live_end = 0;
+  uint64_t live_end = kSegmentHeaderBytes;
   const auto note_live = [&](uint64_t offset, uint64_t length) {
     if (offset >= live_end + kPageBytes) found.gaps.emplace_back(live_end, offset - live_end);
     live_end = offset + length;
@@ -123,116 +118,127 @@ Compactor::Survey Compactor::survey(SegmentId segment) {
   return found;
 }
 
-// Frees space without needing any, which copying does.
-void Compactor::discard_gaps(const Victim& victim) {
+// The last resort, for a disk that filled while the store had no reserve: this frees space without
+// needing any, if the host can. It breaks the seal of a segment that is about to go.
+bool Compactor::discard_gaps(const Victim& victim) {
   const uint64_t live_bytes = victim.info.live_bytes;
-  if (live_bytes == 0 || live_bytes_at_discard_[victim.id] == live_bytes) return;
+  if (live_bytes == 0 || live_bytes_at_discard_[victim.id] == live_bytes) return false;
   const Survey found = survey(victim.id);
-  const std::string name = segment_file_name(victim.id);
-  if (!found.gaps.empty() && parts_.directory.size_of(name)) {
-    committer_.checkpoint();  // What died must stay dead after a crash.
-    parts_.health.watch([&] {
-      const auto file = parts_.directory.open(name, OpenMode::write);
-      for (const auto& [offset, length] : found.gaps) file->discard(offset, length);
-    });
+  SegmentStore& segments = parts_.segments.segments;
+  if (found.gaps.empty() || !segments.size_of({victim.id})) return false;
+  {
+    Edit edit = parts_.admission.edit();
+    auto info = edit.transaction().require<SegmentInfo>(SegmentInfo::key(victim.id));
+    info.is_sealed = false;
+    edit.transaction().put(SegmentInfo::key(victim.id), info.encode());
+    edit.commit();
   }
+  parts_.committer.commit();  // What died must stay dead after a crash.
+  parts_.health.watch([&] {
+    const auto file = segments.open({victim.id});
+    for (const auto& [offset, length] : found.gaps) file->discard(offset, length);
+  });
   live_bytes_at_discard_[victim.id] = live_bytes;
+  return true;
 }
 
 void Compactor::evacuate(SegmentId segment, Pass& pass) {
-  auto runs = survey(segment).runs;
-  while (!runs.empty()) {
-    if (pass.allowance_bytes == 0) {
-      release(pass);
-      pass.allowance_bytes = 1;  // One batch, for which the base of the reserve has room.
-      for (const uint64_t bytes : kStepBytes) {
-        if (!pass.claim && (pass.claim = parts_.budget.try_claim(bytes)))
-          pass.allowance_bytes = bytes;
-      }
+  const PlacedRuns runs = survey(segment).runs;
+  for (std::span rest(runs); !rest.empty();) {
+    std::vector<Copy> copies;
+    const bool fitted = fits([&] {
+      while (!rest.empty() && copies.size() < kBatchesPerSync) copies.push_back(copy_runs(rest));
+    });
+    for (const Copy& copy : copies) {
+      pass.copied_bytes += copy.batch.size_bytes();
+      pass.progress.done =
+          std::min(pass.progress.total, pass.progress.done + copy.batch.size_bytes());
     }
-    const size_t copied = move_last_runs(runs);
-    pass.allowance_bytes -= std::min<uint64_t>(pass.allowance_bytes, copied);
-    pass.progress.done = std::min(pass.progress.total, pass.progress.done + copied);
+    enter(copies);
+    if (!fitted) throw full_disk_error();
     pass.report(pass.progress);
   }
-  shorten(segment, 0);
+  // A segment of no length may be missing.
+  Edit edit = parts_.admission.edit();
+  const auto info = edit.transaction().require<SegmentInfo>(SegmentInfo::key(segment));
+  ByteReader::require(info.live_bytes == 0, "its counts are wrong");
+  edit.transaction().change_superblock().segment_bytes -= info.length_bytes;
+  edit.transaction().put(SegmentInfo::key(segment), SegmentInfo().encode());
+  edit.commit();
+  pass.emptied.push_back(segment);
 }
 
-size_t Compactor::move_last_runs(PlacedRuns& runs) {
+// A damaged record is copied as it is only if parity cannot mend it, as that goes with the segment.
+void Compactor::read_run(RunId id, const Run& run, Bytes& stored) {
+  const uint64_t store_id = parts_.metadata.store_id();
+  stored.resize(run.position_of(run.slots.size()).offset - run.position.offset);
+  try {
+    parts_.reader.read(run.position, stored, OpenMode::read);
+    ByteReader records(stored);
+    for (size_t slot = 0; slot < run.slots.size(); ++slot) {
+      const ByteView record = records.bytes(run.slots[slot].record_bytes);
+      if (run.is_live(slot)) Record::parse(record, store_id, PageRef(id, slot));
+    }
+  } catch (const Error& error) {
+    if (!is_damage(error)) throw;
+    parts_.reader.mend(run.position.segment, store_id);
+    parts_.reader.read(run.position, stored, OpenMode::read);
+  }
+}
+
+Compactor::Copy Compactor::copy_runs(std::span<const std::pair<RunId, Position>>& runs) {
   std::vector<RunBatch::Member> moving;
-  Position cut;
   {
-    MetadataReader reader(parts_.target.metadata);
-    for (uint64_t bytes = 0; !runs.empty() && bytes < kBatchBytes && moving.size() < kBatchRuns;
-         runs.pop_back()) {
-      cut = runs.back().second;
-      auto run = reader.find<Run>(Run::key(runs.back().first));
-      if (!run || run->position != cut) continue;
+    // Small batches fill a small segment evenly.
+    const uint64_t limit = std::min(kBatchBytes, parts_.segments.segment_bytes / 16);
+    MetadataReader reader(parts_.metadata);
+    for (uint64_t bytes = 0; !runs.empty() && bytes < limit && moving.size() < kBatchRuns;
+         runs = runs.subspan(1)) {
+      const auto& [id, position] = runs.front();
+      auto run = reader.find<Run>(Run::key(id));
+      if (!run || run->position != position) continue;
       bytes += run->live_bytes();
-      moving.push_back({runs.back().first, std::move(*run)});
+      moving.push_back({id, std::move(*run)});
     }
   }
-  RunBatch batch(parts_.target.metadata.store_id(), dictionaries_);
-  std::vector<Position> old_positions;
+  Copy copy{{parts_.metadata.store_id(), parts_.dictionaries}};
   Bytes stored;
-  for (auto member = moving.rbegin(); member != moving.rend(); ++member) {
-    const Run& run = member->run;
-    stored.resize(run.position_of(run.slots.size()).offset - run.position.offset);
-    segments_.read(run.position, stored, OpenMode::read);
-    batch.begin_run(member->id, run.effort);
-    old_positions.push_back(run.position);
+  for (const auto& [id, run] : moving) {
+    read_run(id, run, stored);
+    copy.batch.begin_run(id, run.effort);
+    copy.old_positions.push_back(run.position);
     ByteReader records(stored);
     for (const Run::Slot& slot : run.slots) {
       const ByteView record = records.bytes(slot.record_bytes);
-      slot.references > 0 ? batch.add_record(slot, record) : batch.add_gap();
+      slot.references > 0 ? copy.batch.add_record(slot, record) : copy.batch.add_gap();
     }
   }
-  batch.write(parts_.log);
-  {
-    Edit edit = committer_.edit();
-    batch.enter_as_replacements(edit.ledger(), old_positions);
+  copy.batch.write(parts_.log, Purpose::recovery);
+  return copy;
+}
+
+void Compactor::enter(std::vector<Copy>& copies) {
+  parts_.log.sync();
+  for (const Copy& copy : copies) {
+    Edit edit = parts_.admission.edit();
+    copy.batch.enter_as_replacements(edit.ledger(), copy.old_positions);
     edit.commit();
   }
-  shorten(cut.segment, cut.offset);
-  return batch.size_bytes();
 }
 
-void Compactor::shorten(SegmentId segment, uint64_t length_bytes) {
-  Edit edit = committer_.edit();
-  auto info = edit.transaction().require<SegmentInfo>(SegmentInfo::key(segment));
-  ByteReader::require(info.live_bytes <= length_bytes && length_bytes <= info.length_bytes,
-                      "its counts are wrong");
-  edit.transaction().change_superblock().segment_bytes -= info.length_bytes - length_bytes;
-  info.length_bytes = length_bytes;
-  edit.transaction().put(SegmentInfo::key(segment), info.encode());
-  edit.commit();
-  shortened_[segment] = length_bytes;
-}
-
-void Compactor::release(Pass& pass) {
-  pass.claim.reset();
-  if (shortened_.empty()) return;
-  committer_.checkpoint();
-  std::vector<SegmentId> removed;
+void Compactor::free_emptied(Pass& pass) {
+  pass.copied_bytes = 0;
+  if (pass.emptied.empty()) return;
+  const std::vector<SegmentId> emptied = std::exchange(pass.emptied, {});
+  SegmentStore& segments = parts_.segments.segments;
+  parts_.committer.commit();
   parts_.health.watch([&] {
-    for (const auto& [segment, length_bytes] : shortened_) {
-      const std::string name = segment_file_name(segment);
-      if (length_bytes == 0) {
-        parts_.directory.remove(name);
-        segments_.forget(segment);
-        live_bytes_at_discard_.erase(segment);
-        removed.push_back(segment);
-      } else if (parts_.directory.size_of(name) > length_bytes) {
-        parts_.directory.open(name, OpenMode::write)->truncate(length_bytes);
-      }
-    }
+    for (const SegmentId segment : emptied) segments.remove({segment});
   });
-  shortened_.clear();
-  if (removed.empty()) return;
   // A row goes only when its file cannot come back.
-  parts_.health.watch_sync([&] { parts_.directory.sync(); });
-  Edit edit = committer_.edit();
-  for (const SegmentId segment : removed) edit.transaction().erase(SegmentInfo::key(segment));
+  parts_.health.watch_sync([&] { segments.sync(); });
+  Edit edit = parts_.admission.edit();
+  for (const SegmentId segment : emptied) edit.transaction().erase(SegmentInfo::key(segment));
   edit.commit();
 }
 

@@ -1,65 +1,53 @@
 #pragma once
 
 #include <functional>
-#include <mutex>
-#include <set>
+#include <map>
 #include <vector>
 
 #include "base/progress.h"
-#include "store/commit/committer.h"
+#include "store/upkeep/parts.h"
+#include "store/upkeep/victims.h"
 
 namespace dictfs::store {
 
 // Gives back the space of dead records, under live readers and writers. It copies a segment's live
-// records to the head of the log from the back to the front, and after each durable commit cuts the
-// file where it has got to, so it needs little free space to make progress. Thread-safe.
+// records to the head, and frees the segment as a whole once that is committed. On a full disk it
+// copies into the reserve, and the freed segment takes the reserve's place. Thread-safe.
 class Compactor {
  public:
-  Compactor(const Committer::Parts& parts, Committer& committer, SegmentReader& segments,
-            DictionaryDirectory& dictionaries)
-      : parts_(parts), committer_(committer), segments_(segments), dictionaries_(dictionaries) {}
+  using Effort = CompactionEffort;
+  explicit Compactor(const UpkeepParts& parts)
+      : parts_(parts), chooser_(parts.metadata, parts.segments.segment_bytes) {}
 
-  // How much copying a freed byte is worth.
-  enum class Effort {
-    busy,      // Keeps garbage under a sixth of the live data.
-    idle,      // The same, also where the amounts are small.
-    starved,   // The disk is full: every segment with a fair share of garbage.
-    thorough,  // Every dead byte.
-  };
   // A segment that cannot be read is logged and left alone.
   void run(Effort effort, const ProgressCallback& progress);
+  // Seals the segments that are due and restores those that were mended. None may be freed
+  // meanwhile, which is why it is done here.
+  void seal();
 
  private:
-  struct Victim {
-    SegmentId id;
-    SegmentInfo info;
-  };
   using PlacedRuns = std::vector<std::pair<RunId, Position>>;
   struct Survey {
     PlacedRuns runs;                                  // In order of offset.
     std::vector<std::pair<uint64_t, uint64_t>> gaps;  // Offsets and lengths of long dead stretches.
   };
+  struct Copy;
   struct Pass;
 
-  std::vector<Victim> choose_victims(Effort effort);
-  void unless_unreadable(SegmentId segment, const std::function<void()>& work);
+  void empty_all(std::span<const Victim> victims, Pass& pass) REQUIRES(mutex_);
+  void note_unreadable(SegmentId segment, const Error& error) REQUIRES(mutex_);
   Survey survey(SegmentId segment);
-  void discard_gaps(const Victim& victim);
   void evacuate(SegmentId segment, Pass& pass);
-  size_t move_last_runs(PlacedRuns& runs);
-  void shorten(SegmentId segment, uint64_t length_bytes);
-  void release(Pass& pass);
+  void read_run(RunId id, const Run& run, Bytes& stored);
+  Copy copy_runs(std::span<const std::pair<RunId, Position>>& runs);
+  void enter(std::vector<Copy>& copies);
+  void free_emptied(Pass& pass);
+  bool discard_gaps(const Victim& victim) REQUIRES(mutex_);
 
-  Committer::Parts parts_;
-  Committer& committer_;
-  SegmentReader& segments_;
-  DictionaryDirectory& dictionaries_;
-
-  std::mutex mutex_;  // One pass at a time. Guards the members below.
-  std::set<SegmentId> unreadable_;
-  std::map<SegmentId, uint64_t> live_bytes_at_discard_;
-  // Segments whose rows are shorter than their files, until a durable commit lets them be cut.
-  std::map<SegmentId, uint64_t> shortened_;
+  const UpkeepParts& parts_;
+  Mutex mutex_;  // One pass at a time.
+  VictimChooser chooser_ GUARDED_BY(mutex_);
+  std::map<SegmentId, uint64_t> live_bytes_at_discard_ GUARDED_BY(mutex_);
 };
 
 }  // namespace dictfs::store

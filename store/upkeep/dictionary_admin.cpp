@@ -48,7 +48,6 @@ void require_new(const Stored& stored, uint64_t hash, const std::string& name) {
 
 }  // namespace
 
-// While the edit lasts no window is being written, so none can bring a dictionary back.
 Removal DictionaryAdmin::remove_chosen(
     bool forget_samples,
     const std::function<bool(DictionaryId, const DictionaryInfo&)>& is_chosen) {
@@ -56,10 +55,13 @@ Removal DictionaryAdmin::remove_chosen(
   if (!no_recompression) {
     throw Error::refused(EBUSY, "the store is being recompressed; try again when that has ended");
   }
-  codecs::Compressor& compressor = dictionaries_.compressor();
+  codecs::Compressor& compressor = parts_.dictionaries.compressor();
   Removal removal;
   {
-    Edit edit = committer_.edit_settled();
+    fits([&] { parts_.flusher.drain(); });
+    // So that no window can bring a dictionary back.
+    const auto paused = parts_.flusher.pause();
+    Edit edit = parts_.admission.edit();
     std::vector<DictionaryId> taken;
     // A catenation has a higher number than its parts.
     for (const auto& [id, info] : stored_in(edit.transaction())) {
@@ -86,7 +88,7 @@ Removal DictionaryAdmin::remove_chosen(
       }
     }
   }
-  committer_.checkpoint();
+  parts_.committer.commit();
   return removal;
 }
 
@@ -95,12 +97,12 @@ std::optional<Bytes> DictionaryAdmin::try_to_load(PageRef page) {
   try {
     std::optional<PageLocation> location;
     {
-      MetadataReader reader(metadata_);
+      MetadataReader reader(parts_.metadata);
       location = PageLocator(reader).find(page);
     }
     if (!location) return std::nullopt;
     Page content;
-    loader_.load({&*location, 1}, content);
+    parts_.loader.load({&*location, 1}, content);
     return copy_of(without_trailing_zeros(content));
   } catch (const Error&) {
     return std::nullopt;
@@ -109,7 +111,7 @@ std::optional<Bytes> DictionaryAdmin::try_to_load(PageRef page) {
 
 DictionaryId DictionaryAdmin::find(std::string_view number_or_name) {
   std::optional<DictionaryId> found;
-  for (const auto& [id, info] : dictionaries_.list()) {
+  for (const auto& [id, info] : parts_.dictionaries.list()) {
     const bool has_name = !info.name.empty() && info.name == number_or_name;
     // A name passes from a retired dictionary to a newer one.
     if (has_name || std::to_string(number(id)) == number_or_name) found = id;
@@ -125,11 +127,11 @@ DictionaryId DictionaryAdmin::add(Bytes content, codecs::DataType type, const st
   const uint64_t hash = hash_bytes(content, 0);
   const auto dictionary =
       codecs::Dictionary::make(codecs::DictionaryKind::fixed, type, std::move(content));
-  codecs::Compressor& compressor = dictionaries_.compressor();
-  const DictionaryId id = dictionaries_.number_for_storing(*dictionary);
-  const auto claim = committer_.claim(DictionaryInfo::kCopies * dictionary->pack().size());
+  codecs::Compressor& compressor = parts_.dictionaries.compressor();
+  const DictionaryId id = parts_.dictionaries.number_for_storing(*dictionary);
+  const auto claim = parts_.admission.claim(dictionary->pack().size());
   {
-    Edit edit = committer_.edit();
+    Edit edit = parts_.admission.edit();
     require_new(stored_in(edit.transaction()), hash, name);
     DictionaryInfo& info = edit.ledger().use_dictionary(*dictionary);
     info.pinned = true;
@@ -138,7 +140,7 @@ DictionaryId DictionaryAdmin::add(Bytes content, codecs::DataType type, const st
     // Under the lock, or a removal could come between and leave it a candidate.
     compressor.add_candidate(dictionary);
   }
-  committer_.checkpoint();
+  parts_.committer.commit();
   return id;
 }
 
@@ -155,11 +157,11 @@ Removal DictionaryAdmin::remove_all() {
 }
 
 std::vector<Bytes> DictionaryAdmin::sample_pages(const ProgressCallback& progress) {
-  committer_.checkpoint();
+  parts_.flusher.drain();
   Progress state{.phase = "counting pages"};
   const auto for_each_page = [&](const auto& take) {
     state.done = 0;
-    for_each_chunk(metadata_, options_.mode, [&](const ChunkVisit& visit) {
+    for_each_chunk(parts_.metadata, parts_.options.mode, [&](const ChunkVisit& visit) {
       progress(state);
       if (!visit.policy.learn) return;
       for (const PageRef page : visit.chunk.pages()) {

@@ -11,14 +11,8 @@ namespace dictfs::store {
 // What a user can do to a store's dictionaries; store.h describes each operation. Thread-safe.
 class DictionaryAdmin {
  public:
-  DictionaryAdmin(Metadata& metadata, Committer& committer, DictionaryDirectory& dictionaries,
-                  PageLoader& loader, Recompressor& recompressor, const StoreOptions& options)
-      : metadata_(metadata),
-        committer_(committer),
-        dictionaries_(dictionaries),
-        loader_(loader),
-        recompressor_(recompressor),
-        options_(options) {}
+  DictionaryAdmin(const UpkeepParts& parts, Recompressor& recompressor)
+      : parts_(parts), recompressor_(recompressor) {}
 
   DictionaryId find(std::string_view number_or_name);
   DictionaryId add(Bytes content, codecs::DataType type, const std::string& name);
@@ -31,12 +25,8 @@ class DictionaryAdmin {
                         const std::function<bool(DictionaryId, const DictionaryInfo&)>& is_chosen);
   std::optional<Bytes> try_to_load(PageRef page);
 
-  Metadata& metadata_;
-  Committer& committer_;
-  DictionaryDirectory& dictionaries_;
-  PageLoader& loader_;
+  const UpkeepParts& parts_;
   Recompressor& recompressor_;
-  const StoreOptions& options_;
 };
 
 }  // namespace dictfs::store

@@ -30,11 +30,11 @@ class Recompressor::Pass {
  public:
   Pass(Recompressor& owner, std::optional<codecs::Mode> mode, const ProgressCallback& report)
       : owner_(owner),
-        metadata_(owner.parts_.target.metadata),
+        metadata_(owner.parts_.metadata),
         mode_(mode),
         report_(report),
-        dictionaries_(owner.dictionaries_.list()),
-        compressor_(owner.options_.compressor) {}
+        dictionaries_(owner.parts_.dictionaries.list()),
+        compressor_(owner.parts_.options.compressor) {}
 
   RecompressResult run() {
     offer_lasting_dictionaries();
@@ -48,7 +48,7 @@ class Recompressor::Pass {
   }
 
  private:
-  codecs::Mode default_mode() const { return mode_.value_or(owner_.options_.mode); }
+  codecs::Mode default_mode() const { return mode_.value_or(owner_.parts_.options.mode); }
 
   // The others stay out: with them at hand, better ones would not seem worth their room, though
   // they would free that of the old ones.
@@ -60,7 +60,7 @@ class Recompressor::Pass {
       if (run.effort < effort) return;
       for (const Run::Slot& slot : run.slots) lasting.insert(slot.dictionary);
     });
-    for (const auto& candidate : owner_.dictionaries_.compressor().candidates()) {
+    for (const auto& candidate : owner_.parts_.dictionaries.compressor().candidates()) {
       const bool is_static = candidate->kind() == codecs::DictionaryKind::fixed;
       if (is_static ||
           (candidate->id() != DictionaryId::none && lasting.contains(candidate->id()))) {
@@ -71,11 +71,11 @@ class Recompressor::Pass {
 
   // Later writes go on with what the pass has learned.
   void hand_over_dictionaries() {
-    const auto stored = owner_.dictionaries_.list();
+    const auto stored = owner_.parts_.dictionaries.list();
     for (const auto& candidate : compressor_.candidates()) {
       if (stored.contains(candidate->id()) && !dictionaries_.contains(candidate->id()) &&
           candidate->kind() != codecs::DictionaryKind::fixed) {
-        owner_.dictionaries_.compressor().add_candidate(candidate);
+        owner_.parts_.dictionaries.compressor().add_candidate(candidate);
       }
     }
   }
@@ -152,7 +152,7 @@ class Recompressor::Pass {
   void add_to_window(LoadedRun loaded, codecs::PageGroup group) {
     const Run& run = loaded.run;
     loaded.records.resize(run.position_of(run.slots.size()).offset - run.position.offset);
-    owner_.segments_.read(run.position, loaded.records, OpenMode::read);
+    owner_.parts_.reader.read(run.position, loaded.records, OpenMode::read);
     ByteReader records(loaded.records);
     codecs::DictionaryPtr dictionary;
     std::vector<size_t> lengths;
@@ -161,7 +161,8 @@ class Recompressor::Pass {
       const ByteView record = records.bytes(run.slots[slot].record_bytes);
       if (!run.is_live(slot)) continue;
       lengths.push_back(
-          owner_.loader_.decode(PageRef(loaded.id, slot), record, page, dictionary).page_bytes);
+          owner_.parts_.loader.decode(PageRef(loaded.id, slot), record, page, dictionary)
+              .page_bytes);
       ByteWriter(loaded.content).bytes(ByteView(page).first(lengths.back()));
       loaded.slots.push_back(slot);
     }
@@ -179,11 +180,12 @@ class Recompressor::Pass {
     const auto plan = compressor_.plan(groups_);
     const std::vector<size_t> bounds = batch_bounds(groups_);
     const size_t batches = bounds.size() - 1;
-    const size_t round = kBatchesPerRound * std::max<size_t>(owner_.workers_.thread_count(), 1);
+    const size_t round =
+        kBatchesPerRound * std::max<size_t>(owner_.parts_.workers.thread_count(), 1);
     const uint64_t start = progress_.done;
     for (size_t first = 0; first < batches; first += round) {
       report(start + (walked_bytes_ - start) * first / batches);
-      owner_.workers_.for_each(std::min(round, batches - first), [&](size_t batch) {
+      owner_.parts_.workers.for_each(std::min(round, batches - first), [&](size_t batch) {
         rewrite(*plan, bounds[first + batch], bounds[first + batch + 1]);
       });
     }
@@ -236,7 +238,7 @@ class Recompressor::Pass {
   }
 
   void rewrite(const codecs::WindowPlan& plan, size_t first_group, size_t end_group) {
-    RunBatch batch(metadata_.store_id(), owner_.dictionaries_);
+    RunBatch batch(metadata_.store_id(), owner_.parts_.dictionaries);
     std::vector<std::pair<RunId, uint8_t>> unchanged;
     for (size_t group = first_group; group < end_group; ++group) {
       const LoadedRun& loaded = runs_[group];
@@ -253,10 +255,13 @@ class Recompressor::Pass {
       batch.begin_run(loaded.id, effort);
       add_mixed_run(batch, group, encoded, better);
     }
-    const auto claim = owner_.committer_.claim(batch.size_bytes());
-    batch.write(owner_.parts_.log);
-    Edit edit = owner_.committer_.edit();
+    const UpkeepParts& parts = owner_.parts_;
+    const auto claim = parts.admission.claim(0);
+    batch.write(parts.log, Purpose::growth);
+    parts.log.sync();
+    Edit edit = parts.admission.edit();
     batch.enter_as_replacements(edit.ledger());
+    parts.admission.confirm(edit);
     for (const auto& [id, effort] : unchanged) {
       if (Run* run = edit.ledger().find_run(id)) run->effort = std::max(run->effort, effort);
     }
@@ -287,10 +292,10 @@ RecompressResult Recompressor::run(std::optional<codecs::Mode> mode,
                                    const std::function<void(InodeId)>& on_resized) {
   const std::lock_guard lock(mutex_);
   parts_.health.require_writable();
-  committer_.checkpoint();
+  parts_.flusher.drain();
   const RecompressResult result = Pass(*this, mode, progress).run();
-  refresh_stored_sizes(parts_.target.metadata, committer_, on_resized);
-  committer_.checkpoint();
+  refresh_stored_sizes(parts_.metadata, parts_.admission, on_resized);
+  parts_.committer.commit();
   return result;
 }
 

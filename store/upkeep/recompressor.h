@@ -5,8 +5,8 @@
 #include <optional>
 
 #include "base/progress.h"
-#include "store/commit/committer.h"
 #include "store/common/operations.h"
+#include "store/upkeep/parts.h"
 
 namespace dictfs::store {
 
@@ -15,16 +15,7 @@ namespace dictfs::store {
 // old records become garbage. Thread-safe.
 class Recompressor {
  public:
-  Recompressor(const Committer::Parts& parts, Committer& committer, SegmentReader& segments,
-               PageLoader& loader, DictionaryDirectory& dictionaries, WorkerPool& workers,
-               const StoreOptions& options)
-      : parts_(parts),
-        committer_(committer),
-        segments_(segments),
-        loader_(loader),
-        dictionaries_(dictionaries),
-        workers_(workers),
-        options_(options) {}
+  explicit Recompressor(const UpkeepParts& parts) : parts_(parts) {}
 
   // Takes each run that has had less effort than `mode` gives, or that needs a retired dictionary.
   // Without `mode`, each file gets its own; a file that is set to "off" stays so either way.
@@ -37,14 +28,8 @@ class Recompressor {
  private:
   class Pass;
 
-  Committer::Parts parts_;
-  Committer& committer_;
-  SegmentReader& segments_;
-  PageLoader& loader_;
-  DictionaryDirectory& dictionaries_;
-  WorkerPool& workers_;
-  const StoreOptions& options_;
-  std::mutex mutex_;  // One pass at a time.
+  const UpkeepParts& parts_;
+  std::mutex mutex_;  // One pass at a time. It guards no member.
 };
 
 }  // namespace dictfs::store

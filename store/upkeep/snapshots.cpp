@@ -10,6 +10,13 @@
 namespace dictfs::store {
 namespace {
 
+constexpr size_t kSweepStepRows = 64;
+
+SnapshotBounds latest_of(const std::map<SnapshotId, SnapshotInfo>& snapshots) {
+  if (snapshots.empty()) return {};
+  return {snapshots.rbegin()->first, snapshots.rbegin()->second.inode_limit};
+}
+
 void require_valid_name(std::string_view name) {
   if (is_valid_name(name)) return;
   std::string_view cause = "it is not a valid folder name";
@@ -24,7 +31,7 @@ void require_valid_name(std::string_view name) {
 
 std::map<SnapshotId, SnapshotInfo> Snapshots::list() {
   std::map<SnapshotId, SnapshotInfo> snapshots;
-  scan_in_steps(target_.metadata, KeyRange::prefix(Table::snapshots), [&](auto&, const Row& row) {
+  scan_in_steps(parts_.metadata, KeyRange::prefix(Table::snapshots), [&](auto&, const Row& row) {
     snapshots[SnapshotId{row.key.parts[0]}] = SnapshotInfo::decode(row.value);
   });
   return snapshots;
@@ -39,97 +46,153 @@ SnapshotId Snapshots::require_named(std::string_view name) {
 }
 
 Edit Snapshots::begin_edit() {
-  return health_.writable() ? committer_.edit() : Edit(target_);
+  return parts_.health.writable() ? parts_.admission.edit() : Edit(parts_.target);
 }
 
 SnapshotId Snapshots::create(std::string_view name) {
   require_valid_name(name);
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   if (std::ranges::any_of(list(), [&](const auto& entry) { return entry.second.name == name; })) {
     throw Error::refused(
         EEXIST,
         fmt::format("snapshot \"{}\" already exists; delete it or choose another name", name));
   }
-  const auto claim = committer_.claim(0);
+  parts_.flusher.drain();
+  const auto claim = parts_.admission.claim(0);
   SnapshotId id{};
+  SnapshotInfo info{.name = std::string(name), .created = Timestamp::now(), .uuid = Uuid::random()};
   {
-    Edit edit = committer_.edit_settled();
+    Edit edit = parts_.admission.edit();
     Superblock& superblock = edit.transaction().change_superblock();
     id = superblock.next_snapshot;
     if (number(id) >= kSnapshotLimit) {
       throw Error::refused(ENOSPC, "the store has no snapshot numbers left");
     }
+    const SnapshotBounds earlier{superblock.latest_snapshot, superblock.latest_inode_limit};
     superblock.next_snapshot = advance(id);
     superblock.latest_snapshot = id;
-    superblock.latest_inode_limit = superblock.next_inode;
-    const SnapshotInfo info{std::string(name), Timestamp::now(), superblock.next_inode,
-                            superblock.inode_count};
+    info.inode_limit = superblock.latest_inode_limit = superblock.next_inode;
+    info.inode_count = superblock.inode_count;
+    superblock.snapshot_unfinished = true;
+    edit.commit();
+    owed_.begin(parts_.buffer.all_pages(), earlier);
+  }
+  try {
+    store_owed_pages();
+    Edit edit = parts_.admission.edit();
+    edit.transaction().change_superblock().snapshot_unfinished = false;
     edit.transaction().put(SnapshotInfo::key(id), info.encode());
     edit.commit();
+  } catch (const Error&) {
+    give_up_unfinished();
+    throw;
   }
-  committer_.checkpoint();
+  parts_.committer.commit();
   return id;
 }
 
-void Snapshots::remove(std::string_view name) {
-  const std::lock_guard lock(mutex_);
-  const SnapshotId id = require_named(name);
-  auto others = list();
-  others.erase(id);
-  {
-    Edit edit = committer_.edit();
-    Superblock& superblock = edit.transaction().change_superblock();
-    superblock.latest_snapshot = others.empty() ? SnapshotId::live : others.rbegin()->first;
-    superblock.latest_inode_limit =
-        others.empty() ? InodeId::none : others.rbegin()->second.inode_limit;
-    superblock.sweep_pending = true;
-    edit.transaction().erase(SnapshotInfo::key(id));
-    edit.commit();
+void Snapshots::store_owed_pages() {
+  parts_.flusher.drain();
+  // Those that were overwritten or deleted before their turn.
+  for (size_t rounds_in_vain = 0; rounds_in_vain < 3;) {
+    std::vector<BufferedPage> pages;
+    {
+      const MetadataReader reader(parts_.metadata);
+      pages = owed_.some(parts_.flusher.limits().window_pages);
+    }
+    if (pages.empty()) return;
+    parts_.flusher.write_now(pages);
+    const MetadataReader reader(parts_.metadata);
+    const auto is_owed = [&](const BufferedPage& page) { return owed_.contains(page); };
+    rounds_in_vain = std::ranges::all_of(pages, is_owed) ? rounds_in_vain + 1 : 0;
   }
-  sweep_history();
-  committer_.checkpoint();
+  throw Error::corruption("a file's metadata is damaged; run \"dictfs fsck --repair\"");
 }
 
-void Snapshots::sweep_history() {
-  const auto snapshots = list();
-  std::optional<Key> previous;
-  edit_in_steps([&] { return begin_edit(); }, KeyRange::prefix(Table::history),
-                [&](Edit& edit, const Row& row) {
-                  // The row serves the snapshots after its previous version, up to its own. Of
-                  // those, the newest has the most inodes.
-                  const Key versioned = history::row_of(row.key);
-                  const bool has_earlier = previous && history::row_of(*previous) == versioned;
-                  const SnapshotId after =
-                      has_earlier ? history::snapshot_of(*previous) : SnapshotId::live;
-                  auto newest = snapshots.upper_bound(history::snapshot_of(row.key));
-                  if (newest != snapshots.begin() && (--newest)->first > after &&
-                      versioned.parts[0] < number(newest->second.inode_limit)) {
-                    previous = row.key;
-                  } else {
-                    edit.erase_history(row);
-                  }
-                });
-  Edit edit = begin_edit();
-  edit.transaction().change_superblock().sweep_pending = false;
+void Snapshots::give_up_unfinished() {
+  const SnapshotBounds latest = latest_of(list());
+  // Past admission, which might refuse it.
+  Edit edit(parts_.target);
+  owed_.clear();
+  edit.transaction().change_superblock().snapshot_unfinished = false;
+  note_deletion(edit, latest);
+}
+
+void Snapshots::note_deletion(Edit& edit, SnapshotBounds latest) {
+  Superblock& superblock = edit.transaction().change_superblock();
+  superblock.latest_snapshot = latest.id;
+  superblock.latest_inode_limit = latest.inode_limit;
+  superblock.sweep_pending = true;
   edit.commit();
+  swept_ = {};
+}
+
+void Snapshots::remove(std::string_view name) {
+  {
+    const Lock lock(mutex_);
+    const SnapshotId id = require_named(name);
+    auto others = list();
+    others.erase(id);
+    Edit edit = parts_.admission.edit();
+    edit.transaction().erase(SnapshotInfo::key(id));
+    note_deletion(edit, latest_of(others));
+  }
+  sweep(ignore_progress);
+  parts_.committer.commit();
+}
+
+void Snapshots::sweep(const ProgressCallback& progress) {
+  Progress steps{.phase = "freeing deleted snapshots", .unit = Progress::Unit::items};
+  for (; MetadataReader(parts_.metadata).superblock().sweep_pending; steps.done += kSweepStepRows) {
+    progress(steps);
+    const Lock lock(mutex_);
+    sweep_step();
+  }
+}
+
+// Goes through the snapshots in order, and through the history that lies between two of them.
+void Snapshots::sweep_step() {
+  Edit edit = parts_.admission.edit();
+  Transaction& rows = edit.transaction();
+  SnapshotBounds swept = swept_;
+  for (size_t count = 0; count < kSweepStepRows; ++count) {
+    const SnapshotId after = advance(swept.id);
+    const auto next = rows.seek(KeyRange::prefix(Table::snapshots).from(SnapshotInfo::key(after)));
+    const auto version =
+        rows.seek(KeyRange::prefix(Table::history_index).from(Key(Table::history_index, after)));
+    if (!version) {
+      rows.change_superblock().sweep_pending = false;
+      break;
+    }
+    if (next && next->key.parts[0] <= version->key.parts[0]) {
+      swept = {SnapshotId{next->key.parts[0]}, SnapshotInfo::decode(next->value).inode_limit};
+    } else {
+      edit.retire_history(history::from_index_key(version->key), swept);
+    }
+  }
+  edit.commit();
+  swept_ = swept;
 }
 
 void Snapshots::restore(std::string_view name) {
-  const std::lock_guard lock(mutex_);
+  const Lock lock(mutex_);
   const SnapshotId id = require_named(name);
+  parts_.flusher.drain();
   {
-    Edit edit = committer_.edit_settled();
+    Edit edit = parts_.admission.edit();
+    ByteReader::require(parts_.buffer.is_empty(),
+                        "a file's metadata is damaged; run \"dictfs fsck --repair\"");
     edit.transaction().change_superblock().restoring = id;
     edit.commit();
   }
   roll_back(id);
-  committer_.checkpoint();
+  parts_.committer.commit();
 }
 
 // No step changes what the snapshot holds, so the whole can be run again from the start.
 void Snapshots::roll_back(SnapshotId snapshot) {
   const auto info =
-      MetadataReader(target_.metadata).require<SnapshotInfo>(SnapshotInfo::key(snapshot));
+      MetadataReader(parts_.metadata).require<SnapshotInfo>(SnapshotInfo::key(snapshot));
   const auto begin = [&] { return begin_edit(); };
   const auto restore_row = [&](Edit& edit, const Key& key) {
     const auto wanted = TreeView(edit.transaction(), snapshot).get(key);
@@ -150,11 +213,11 @@ void Snapshots::roll_back(SnapshotId snapshot) {
   edit.commit();
 }
 
-void Snapshots::finish_pending() {
-  const std::lock_guard lock(mutex_);
-  const Superblock superblock = MetadataReader(target_.metadata).superblock();
+void Snapshots::recover() {
+  const Lock lock(mutex_);
+  const Superblock superblock = MetadataReader(parts_.metadata).superblock();
+  if (superblock.snapshot_unfinished) give_up_unfinished();
   if (superblock.restoring != SnapshotId::live) roll_back(superblock.restoring);
-  if (superblock.sweep_pending && health_.writable()) sweep_history();
 }
 
 }  // namespace dictfs::store

@@ -1,8 +1,10 @@
 #include "store/upkeep/stored_sizes.h"
 
+#include "store/data/page_loader.h"
+
 namespace dictfs::store {
 
-void refresh_stored_sizes(Metadata& metadata, Committer& committer,
+void refresh_stored_sizes(Metadata& metadata, Admission& admission,
                           const std::function<void(InodeId)>& on_resized) {
   InodeId current = InodeId::none;
   uint64_t pages = 0;
@@ -10,7 +12,7 @@ void refresh_stored_sizes(Metadata& metadata, Committer& committer,
   const auto finish_file = [&] {
     bool resized = false;
     if (pages > 0) {
-      Edit edit = committer.edit();
+      Edit edit = admission.edit();
       auto inode = edit.tree().find_inode(current);
       resized = inode && inode->data_pages == pages && inode->stored_bytes != bytes;
       if (resized) {

@@ -3,7 +3,8 @@
 #include <algorithm>
 
 #include "store/check/inspection.h"
-#include "store/commit/journal.h"
+#include "store/check/salvage.h"
+#include "store/commit/format1_journal.h"
 #include "store/common/checksum.h"
 #include "store/data/record.h"
 #include "store/host/layout.h"
@@ -62,7 +63,7 @@ void require_all_stable(ByteView stored) {
   });
 }
 
-[[maybe_unused]] void journal(ByteView input) {
+[[maybe_unused]] void format1_journal(ByteView input) {
   Bytes hashed;
   ByteWriter(hashed).fixed(1, 8);
   ByteWriter(hashed).fixed(0, 4);
@@ -71,8 +72,9 @@ void require_all_stable(ByteView stored) {
   Bytes frame;
   ByteWriter(frame).fixed(hash_bytes(hashed, kStoreId), 8);
   ByteWriter(frame).bytes(hashed);
-  allow_corruption([&] { parse_journal(input, kStoreId, 1); });
-  allow_corruption([&] { DICTFS_ASSERT(parse_journal(frame, kStoreId, 1).tail.frame_count == 1); });
+  allow_corruption([&] { format1::parse_journal(input, kStoreId, 1); });
+  allow_corruption(
+      [&] { DICTFS_ASSERT(format1::parse_journal(frame, kStoreId, 1).tail.frame_count == 1); });
 }
 
 Bytes make_database() {
@@ -82,8 +84,8 @@ Bytes make_database() {
     if (i % 40 == 0) store.store().create_snapshot(std::to_string(i));
   }
   store.fs().attributes().set(fs::kRoot, "user.long", samples::text(5000, 1), 0, {});
-  store.store().flush();
-  const auto file = store.store().engine().directory->open(kDatabaseFile, OpenMode::read);
+  store.close();
+  const auto file = open_host_directory(store.path())->open(kDatabaseFile, OpenMode::read);
   Bytes bytes(file->size_bytes());
   file->read(0, bytes);
   return bytes;
@@ -116,7 +118,8 @@ Bytes make_database() {
     return;
   }
   // What passes must be fit for LMDB to read and change.
-  Database(directory->path_of(kDatabaseFile), true).commit({{Key(Table::dedup, 1), Bytes(9000)}});
+  Database opened(*directory, true);
+  opened.commit({{Key(Table::dedup, 1), Bytes(9000)}}, opened.stamp());
   DICTFS_ASSERT(!find_database_fault(*file, ignore_progress));
 }
 

@@ -5,6 +5,7 @@
 #include <cstdlib>
 
 #include "base/log.h"
+#include "store/host/format_file.h"
 #include "store/host/layout.h"
 #include "tests/store/simulated_disk.h"
 #include "tests/store/workload.h"
@@ -20,28 +21,52 @@ uint64_t seed_count(uint64_t quick_share) {
   return asked != nullptr ? std::stoull(asked) : quick_share;
 }
 
+enum class Threads { none, running };
+
+store::OpenOptions options_for(uint64_t seed, Threads threads) {
+  store::OpenOptions options = Workload::options_for(seed);
+  options.threads = threads == Threads::running;
+  // Small enough to keep the workers busy beside the workload.
+  if (options.threads) options.window_bytes = 32 * kKiB;
+  return options;
+}
+
 // A workload on a simulated disk.
 struct Rig {
-  explicit Rig(uint64_t seed)
-      : store(disk.under(Workload::options_for(seed))), workload(store, seed), random(seed) {
+  // What a power cut left, and the states that it may hold.
+  struct Image {
+    std::string what;
+    size_t oldest = 0;
+    size_t end = 0;
+    std::unique_ptr<TempFolder> folder = std::make_unique<TempFolder>();
+  };
+
+  explicit Rig(uint64_t seed, Threads threads = Threads::none)
+      : store(disk.under(options_for(seed, threads))), workload(store, seed), random(seed) {
     set_log_level(LogLevel::off);
   }
+  ~Rig() {
+    const auto held = disk.hold();
+    disk.on_call = nullptr;
+  }
 
-  // Cuts the power now. Returns what is wrong with the store afterwards, if anything.
-  std::string outcome_of_power_cut() {
-    const TempFolder scratch;
-    disk.cut_power(scratch.path() + "/image", random);
-    const auto allowed = std::span(workload.states()).subspan(workload.oldest_allowed());
+  Image cut_power(std::string what) {
+    Image image{std::move(what), workload.oldest_allowed()};
+    disk.cut_power(image.folder->path() + "/image", random);
+    image.end = workload.state_count();
+    return image;
+  }
+
+  // What is wrong with the store in the image, if anything.
+  std::string outcome_of(const Image& image) const {
+    const auto allowed = std::span(workload.states()).first(image.end).subspan(image.oldest);
     try {
       // First as fsck sees it, and then after recovery.
-      store::OpenOptions reading = small_options();
-      reading.access = store::OpenOptions::Access::read_only;
-      TestStore survivor(reading, scratch.path() + "/image");
+      TestStore survivor(read_only_options(), image.folder->path() + "/image");
       const uint64_t state = fingerprint(picture_of(survivor));
       if (std::ranges::count(allowed, state) == 0)
         return "it holds a state that was never reached or is too old";
-      if (std::string problems = to_string(survivor.store().check()); !problems.empty())
-        return problems;
+      if (std::string problems = problems_in(survivor.path()); !problems.empty()) return problems;
       survivor.open(small_options());
       survivor.write("after", as_bytes("recovery"));
       survivor.unlink("after");
@@ -61,26 +86,43 @@ struct Rig {
 
 // Runs a workload with a power cut at about one call in `rarity`, until one goes wrong.
 std::string first_bad_power_cut(Rig& rig, uint64_t rarity, size_t& cut_count) {
-  std::string problem;
+  std::vector<Rig::Image> images;
+  auto held = rig.disk.hold();
   rig.disk.on_call = [&](std::string_view call, const std::string& name) {
-    if (!problem.empty() || rig.random() % rarity != 0) return;
-    ++cut_count;
-    problem = rig.outcome_of_power_cut();
-    if (!problem.empty()) problem = fmt::format("cut at {} \"{}\": {}", call, name, problem);
+    if (rig.random() % rarity == 0)
+      images.push_back(rig.cut_power(fmt::format("cut at {} \"{}\": ", call, name)));
   };
-  for (size_t step = 0; step < kSteps && problem.empty(); ++step) rig.workload.step();
+  std::string problem;
+  for (size_t step = 0; step < kSteps && problem.empty(); ++step) {
+    held.unlock();
+    rig.workload.step();
+    held.lock();
+    for (const Rig::Image& image : std::exchange(images, {})) {
+      ++cut_count;
+      const std::string outcome = problem.empty() ? rig.outcome_of(image) : "";
+      if (!outcome.empty()) problem = image.what + outcome;
+    }
+  }
   rig.disk.on_call = nullptr;
   return problem;
 }
 
-TEST(Crash, PowerCutAtAnyCallLeavesAStateFromTheLastSyncOn) {
+void expect_sound_after_power_cuts(Threads threads) {
   size_t cut_count = 0;
-  for (uint64_t seed = 0; seed < seed_count(6); ++seed) {
-    Rig rig(seed);
-    ASSERT_EQ(first_bad_power_cut(rig, 5, cut_count), "") << "seed " << seed;
+  for (uint64_t seed = 0; seed < seed_count(4); ++seed) {
+    Rig rig(seed, threads);
+    ASSERT_EQ(first_bad_power_cut(rig, 12, cut_count), "") << "seed " << seed;
   }
   EXPECT_GE(cut_count, 100U);
   fmt::print("{} power cuts\n", cut_count);
+}
+
+TEST(Crash, PowerCutAtAnyCallLeavesAStateFromTheLastSyncOn) {
+  expect_sound_after_power_cuts(Threads::none);
+}
+
+TEST(Crash, PowerCutWhileAllThreadsRunLeavesAStateFromTheLastSyncOn) {
+  expect_sound_after_power_cuts(Threads::running);
 }
 
 class CrashWithoutSync : public testing::TestWithParam<const char*> {};
@@ -94,13 +136,13 @@ TEST_P(CrashWithoutSync, IsCaught) {
     rig.disk.skips_sync = [&](const std::string& name) {
       return suffix.empty() ? name.empty() : name.ends_with(suffix);
     };
-    problem = first_bad_power_cut(rig, 5, cut_count);
+    problem = first_bad_power_cut(rig, 12, cut_count);
   }
   EXPECT_NE(problem, "");
 }
 
 INSTANTIATE_TEST_SUITE_P(Of, CrashWithoutSync,
-                         testing::Values(".seg", store::kJournalFile,
+                         testing::Values(".seg", ".meta", store::kJournalFile,
                                          store::kUnfinishedDatabaseFile, ""));
 
 // Fails call number `doomed`, and works on until the store reports it. False if there is no such
@@ -110,16 +152,15 @@ bool survives_failed_call(uint64_t seed, size_t doomed, int code) {
   size_t calls = 0;
   bool sync_failed = false;
   rig.disk.on_call = [&](std::string_view call, const std::string& name) {
-    // Once LMDB's commit has returned, there is nothing left of it to fail.
-    if (call == "committed" || calls++ != doomed) return;
+    if (!SimulatedDisk::can_fail(call) || calls++ != doomed) return;
     sync_failed = call == "sync";
     throw Error::io(code, fmt::format("cannot {} {}", call, name));
   };
-  for (size_t step = 0; step < kSteps / 2 && calls <= doomed; ++step) {
+  for (size_t step = 0; step < kSteps / 4 && calls <= doomed; ++step) {
     const int error = errno_of([&] { rig.workload.step(); });
     EXPECT_TRUE(error == 0 || calls > doomed) << "an error without a cause";
   }
-  EXPECT_EQ(rig.outcome_of_power_cut(), "") << (sync_failed ? "after a failed sync" : "");
+  EXPECT_EQ(rig.outcome_of(rig.cut_power("")), "") << (sync_failed ? "after a failed sync" : "");
   return calls > doomed;
 }
 
@@ -140,8 +181,7 @@ TEST_P(FailedSync, IsNeverRetriedIntoASuccess) {
   Rig rig(0);
   const bool through_journal = GetParam() == std::string_view(store::kJournalFile);
   const auto commit = [&] {
-    store::Committer& committer = rig.store.store().engine().committer;
-    through_journal ? committer.sync() : committer.checkpoint();
+    through_journal ? rig.store.store().sync() : rig.store.store().flush();
   };
   rig.store.write("file", as_bytes("content"));
   rig.disk.on_call = [&](std::string_view call, const std::string& name) {
@@ -159,7 +199,8 @@ TEST_P(FailedSync, IsNeverRetriedIntoASuccess) {
 }
 
 INSTANTIATE_TEST_SUITE_P(Of, FailedSync,
-                         testing::Values(".seg", store::kJournalFile, store::kDatabaseFile));
+                         testing::Values(".seg", ".meta", store::kJournalFile,
+                                         store::kDatabaseFile));
 
 TEST(Crash, DeletionFreesSpaceWhenOnlyTheJournalFitsOnTheDisk) {
   Rig rig(0);

@@ -7,6 +7,9 @@
 #include <filesystem>
 #include <set>
 
+#include "base/log.h"
+#include "store/host/layout.h"
+#include "tests/store/simulated_disk.h"
 #include "tests/store/workload.h"
 #include "tests/support/sample_data.h"
 
@@ -129,9 +132,87 @@ void expect_whole(TestStore& store) {
 TEST(Fixture, Format1ReadsWholeAndCanBeWorkedOn) {
   TestStore store({.access = store::OpenOptions::Access::read_only}, fixture_path());
   expect_whole(store);
+  EXPECT_EQ(problems_in(store.path()), "");
   store.open(small_options());
+  expect_whole(store);
   store.store().compact(ignore_progress);
   expect_whole(store);
+  store.close();
+  EXPECT_EQ(problems_in(store.path()), "");
+}
+
+unsigned version_of(const TestStore& store) {
+  return store::read_format(*store::open_host_directory(store.path())).version;
+}
+
+Bytes newest_segment_of(const std::string& path) {
+  const auto file = store::open_host_directory(path)->open(
+      store::segment_file_name(store::SegmentId{2}), store::OpenMode::read);
+  Bytes bytes(file->size_bytes());
+  file->read(0, bytes);
+  return bytes;
+}
+
+TEST(Conversion, HappensAtTheFirstWritableOpenAndRewritesNoPage) {
+  TestStore store(read_only_options(), fixture_path());
+  EXPECT_EQ(version_of(store), 1U);
+  store.open(small_options());
+  EXPECT_EQ(version_of(store), 2U);
+  EXPECT_TRUE(as_text(newest_segment_of(store.path()))
+                  .starts_with(as_text(newest_segment_of(fixture_path()))));
+  EXPECT_EQ(store.row_count(Table::history_index), store.row_count(Table::history));
+
+  // Copies of a store agree on the UUIDs of its snapshots.
+  TestStore copy(small_options(), fixture_path());
+  const store::Uuid uuid = store.store().snapshots().begin()->second.uuid;
+  EXPECT_FALSE(uuid.is_nil());
+  EXPECT_EQ(copy.store().snapshots().begin()->second.uuid, uuid);
+}
+
+void expect_whole_as_it_is_and_once_converted(const std::string& path) {
+  TestStore survivor(read_only_options(), path);
+  expect_whole(survivor);
+  EXPECT_EQ(problems_in(survivor.path()), "");
+  survivor.open(small_options());
+  expect_whole(survivor);
+}
+
+TEST(Conversion, SurvivesAPowerCutAtEveryCall) {
+  set_log_level(LogLevel::off);
+  SimulatedDisk disk;
+  std::mt19937_64 random(1);
+  size_t cuts = 0;
+  disk.on_call = [&](std::string_view call, const std::string& name) {
+    SCOPED_TRACE(fmt::format("cut at {} \"{}\"", call, name));
+    const TempFolder scratch;
+    disk.cut_power(scratch.path() + "/image", random);
+    EXPECT_NO_THROW(expect_whole_as_it_is_and_once_converted(scratch.path() + "/image"));
+    ++cuts;
+  };
+  const TestStore store(disk.under(small_options()), fixture_path());
+  disk.on_call = nullptr;
+  EXPECT_GT(cuts, 20U);
+}
+
+TEST(Conversion, SurvivesADiskThatIsFullFromAnyCallOn) {
+  set_log_level(LogLevel::off);
+  size_t refusals = 0;
+  for (size_t doomed = 0, calls = 0; calls >= doomed && !HasFailure(); ++doomed) {
+    SCOPED_TRACE(doomed);
+    SimulatedDisk disk;
+    TestStore store(read_only_options(), fixture_path());
+    calls = 0;
+    disk.on_call = [&](std::string_view call, const std::string& name) {
+      const bool needs_room = call == "create" || call == "write" || call == "allocate";
+      if (needs_room && calls++ >= doomed) throw Error::io(ENOSPC, "cannot write " + name);
+    };
+    const int error = errno_of([&] { store.open(disk.under(small_options())); });
+    store.kill();
+    EXPECT_TRUE(error == 0 || error == ENOSPC) << error;
+    refusals += error != 0 ? 1 : 0;
+    expect_whole_as_it_is_and_once_converted(store.path());
+  }
+  EXPECT_GT(refusals, 5U);
 }
 
 TEST(Fixture, Format1HoldsEveryMethodKindAndTable) {

@@ -20,14 +20,14 @@ void expect_all_space_returns(TestStore& store) {
   for (const auto& [path, content] : picture_of(store)) store.unlink(path);
   store.store().compact(ignore_progress);
   for (const Table table : {Table::entries, Table::chunks, Table::orphans, Table::history,
-                            Table::runs, Table::placements, Table::segments, Table::dictionaries,
-                            Table::dictionary_bodies, Table::dedup}) {
+                            Table::history_index, Table::runs, Table::placements, Table::segments,
+                            Table::dictionaries, Table::dictionary_bodies, Table::dedup}) {
     EXPECT_EQ(store.row_count(table), 0U) << name_of(table);
   }
   EXPECT_EQ(store.superblock().segment_bytes, 0U);
   EXPECT_EQ(store.superblock().inode_count, 1U);
   store.close();
-  EXPECT_LT(folder_bytes(store.path()), 64 * kKiB);
+  EXPECT_LT(folder_bytes(store.path()), 192 * kKiB) << "half of it is the log's parity";
 }
 
 class Model : public testing::TestWithParam<uint64_t> {};

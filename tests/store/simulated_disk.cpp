@@ -2,6 +2,8 @@
 
 #include <sys/stat.h>
 
+#include <algorithm>
+
 #include "store/host/layout.h"
 
 namespace dictfs::test {
@@ -27,22 +29,32 @@ class SimulatedDisk::File final : public store::File {
   void start_writeback(uint64_t /*offset*/, uint64_t /*length*/) override {}
 
   void write(uint64_t offset, ByteView bytes) override {
+    if (disk_.before_write) disk_.before_write(name_);
+    const auto held = disk_.hold();
     // A write that fails may have been done in part.
     host_->write(offset, bytes.first(bytes.size() / 2));
     disk_.announce("write", name_);
     host_->write(offset, bytes);
   }
   void truncate(uint64_t size_bytes) override {
+    const auto held = disk_.hold();
     disk_.announce("truncate", name_);
     host_->truncate(size_bytes);
   }
   void discard(uint64_t offset, uint64_t length) override {
+    const auto held = disk_.hold();
     disk_.announce("discard", name_);
     host_->write(offset, Bytes(length));
   }
-  // Only the reserve is allocated, and its bytes mean nothing.
-  void allocate(uint64_t /*size_bytes*/) override { disk_.announce("allocate", name_); }
+  void allocate(uint64_t size_bytes) override {
+    const auto held = disk_.hold();
+    if (size_bytes <= host_->size_bytes()) return;
+    disk_.announce("allocate", name_);
+    host_->truncate(size_bytes);
+  }
+  void link(const std::string& /*name*/) override { DICTFS_ASSERT(false); }
   void sync() override {
+    const auto held = disk_.hold();
     disk_.announce("sync", name_);
     if (!disk_.skips_sync || !disk_.skips_sync(name_)) node_->synced = content_of(*host_);
   }
@@ -70,10 +82,16 @@ class SimulatedDisk::Directory final : public store::Directory {
   const std::string& path() const override { return host_->path(); }
   std::vector<std::string> list() override { return host_->list(); }
   std::optional<uint64_t> size_of(const std::string& name) override { return host_->size_of(name); }
+  std::string stable_path_of(const std::string& name) const override {
+    return host_->stable_path_of(name);
+  }
+  std::unique_ptr<store::File> create_unnamed() override { return nullptr; }
   store::HostSpace space() override { return host_->space(); }
 
   std::unique_ptr<store::File> open(const std::string& name, store::OpenMode mode) override {
-    const bool creates = mode == store::OpenMode::write && !disk_.names_.contains(name);
+    const auto held = disk_.hold();
+    const bool writes = mode == store::OpenMode::write || mode == store::OpenMode::overwrite;
+    const bool creates = writes && !disk_.names_.contains(name);
     if (creates) disk_.announce("create", name);
     auto file = host_->open(name, mode);
     if (creates) {
@@ -83,25 +101,39 @@ class SimulatedDisk::Directory final : public store::Directory {
     return std::make_unique<File>(disk_, name, std::move(file));
   }
   void remove(const std::string& name) override {
+    const auto held = disk_.hold();
     disk_.announce("remove", name);
     host_->remove(name);
     disk_.change_name({name, "", nullptr});
   }
   void rename(const std::string& from, const std::string& to) override {
+    const auto held = disk_.hold();
     disk_.announce("rename", from);
     host_->rename(from, to);
     disk_.change_name({from, to, disk_.names_.at(from)});
   }
   void sync() override {
+    const auto held = disk_.hold();
     disk_.announce("sync", "");
     if (disk_.skips_sync && disk_.skips_sync("")) return;
     disk_.synced_names_ = disk_.names_;
     disk_.unsynced_changes_.clear();
   }
   void commit_database(const std::function<void()>& commit) override {
+    if (disk_.before_write) disk_.before_write(store::kDatabaseFile);
+    const auto held = disk_.hold();
     disk_.announce("commit", store::kDatabaseFile);
-    commit();
     Node& database = *disk_.names_.at(store::kDatabaseFile);
+    const Bytes before = content_of(*database.host);
+    commit();
+    // LMDB writes its pages, syncs, and then writes and syncs one of the two at the start.
+    Bytes pages = content_of(*database.host);
+    std::copy_n(before.begin(), 2 * kPageBytes, pages.begin());
+    database.midway = pages;
+    disk_.announce("committing pages", store::kDatabaseFile);
+    database.synced = std::move(pages);
+    database.midway.reset();
+    disk_.announce("committing the root", store::kDatabaseFile);
     database.synced = content_of(*database.host);
     disk_.announce("committed", store::kDatabaseFile);
   }
@@ -133,6 +165,7 @@ void SimulatedDisk::change_name(NameChange change) {
 }
 
 void SimulatedDisk::cut_power(const std::string& folder, std::mt19937_64& random) {
+  const auto held = hold();
   // Some cuts lose all, some lose nothing, and some lose at random.
   const uint64_t kept_in_four = random() % 5;
   const auto survives = [&] { return random() % 4 < kept_in_four; };
@@ -143,7 +176,7 @@ void SimulatedDisk::cut_power(const std::string& folder, std::mt19937_64& random
   if (mkdir(folder.c_str(), 0700) != 0) throw Error::io(errno, "cannot make " + folder);
   const auto directory = store::open_host_directory(folder);
   for (const auto& [name, node] : names) {
-    const Bytes latest = content_of(*node->host);
+    const Bytes latest = node->midway ? *node->midway : content_of(*node->host);
     Bytes content = node->synced;
     if (survives()) content.resize(latest.size());
     const size_t shared = std::min(content.size(), latest.size());

@@ -5,6 +5,7 @@
 #include <functional>
 #include <map>
 #include <memory>
+#include <mutex>
 #include <random>
 #include <string>
 #include <vector>
@@ -14,14 +15,20 @@
 
 namespace dictfs::test {
 
-// For a store without threads.
+// Carries out one call at a time, so a store may use it from several threads.
 class SimulatedDisk {
  public:
-  // Runs before each call that changes the disk, and after each database commit. It may throw, to
-  // fail the call. `name` is empty for the folder itself.
+  // Runs before each call that changes the disk, and may throw to fail it. `name` is empty for the
+  // folder itself. It also runs at the stages of a database commit, where can_fail() is false.
   std::function<void(std::string_view call, const std::string& name)> on_call;
+  static bool can_fail(std::string_view call) { return !call.starts_with("committ"); }
+  // Runs before each write and database commit, and may block: other calls go on meanwhile.
+  std::function<void(const std::string& name)> before_write;
   // True makes a sync do nothing, as if the store had left it out.
   std::function<bool(const std::string& name)> skips_sync;
+
+  // Keeps all calls waiting, so that on_call can be changed.
+  std::unique_lock<std::recursive_mutex> hold() { return std::unique_lock(mutex_); }
 
   // A store that is opened with these options runs on this disk, which must outlive it.
   store::OpenOptions under(store::OpenOptions options);
@@ -36,6 +43,7 @@ class SimulatedDisk {
   struct Node {
     std::unique_ptr<store::File> host;  // Shows what the running store sees.
     Bytes synced;
+    std::optional<Bytes> midway;  // Stands in for `host` at a stage of a database commit.
   };
   using Names = std::map<std::string, std::shared_ptr<Node>>;
   struct NameChange {
@@ -48,6 +56,7 @@ class SimulatedDisk {
   void change_name(NameChange change);
   static void apply(const NameChange& change, Names& names);
 
+  std::recursive_mutex mutex_;
   Names names_;
   Names synced_names_;
   std::vector<NameChange> unsynced_changes_;

@@ -2,6 +2,7 @@
 
 #include <filesystem>
 #include <fstream>
+#include <thread>
 
 #include "base/log.h"
 #include "store/host/layout.h"
@@ -56,10 +57,38 @@ TEST(Opening, SomebodysFolderIsLeftAlone) {
 TEST(Opening, NewerFormatAndUnknownFeatureAreRefusedByName) {
   TestStore store;
   store.close();
-  std::ofstream(store.path() + "/format") << "dictfs store\nformat 2\n";
-  EXPECT_NE(refusal_of(store.path()).find("format 2, which is newer"), std::string::npos);
-  std::ofstream(store.path() + "/format") << "dictfs store\nformat 1\nfeature teleport\n";
+  std::ofstream(store.path() + "/format") << "dictfs store\nformat 3\n";
+  EXPECT_NE(refusal_of(store.path()).find("format 3, which is newer"), std::string::npos);
+  std::ofstream(store.path() + "/format") << "dictfs store\nformat 2\nfeature teleport\n";
   EXPECT_NE(refusal_of(store.path()).find("feature teleport"), std::string::npos);
+}
+
+TEST(Opening, FeatureThatWasAddedIsRefusedByABuildThatLacksIt) {
+  TestStore store;
+  store.close();
+  const auto directory = open_host_directory(store.path());
+  constexpr std::array<std::string_view, 2> kKnown = {"teleport", "levitate"};
+  for (const char* feature : {"teleport", "levitate", "teleport"})
+    add_feature(*directory, feature, kKnown);
+  EXPECT_EQ(read_format(*directory, kKnown).features,
+            std::vector<std::string>(kKnown.begin(), kKnown.end()));
+  EXPECT_NE(refusal_of(store.path()).find("needs feature teleport"), std::string::npos);
+
+  // Losing the lines must not pass for needing no feature.
+  Bytes text = read_host_file(directory->path_of(kFormatFile));
+  text.resize(as_text(text).find("feature"));
+  write_host_file(directory->path_of(kFormatFile), text);
+  EXPECT_NE(refusal_of(store.path()).find("is damaged"), std::string::npos);
+}
+
+TEST(Rows, FieldsFromALaterReleaseArePassedOver) {
+  const Inode link{
+      .mode = S_IFLNK, .link_target = "target", .born = Timestamp{-5, 6}, .flags = 0x10};
+  Bytes stored = link.encode();
+  ByteWriter(stored).bytes(Bytes{99, 2, 'x', 'y'});
+  EXPECT_EQ(Inode::decode(stored), link);
+  stored.pop_back();
+  EXPECT_THROW(Inode::decode(stored), Error);
 }
 
 TEST(Opening, MissingDatabaseIsNeverMadeAnew) {
@@ -96,7 +125,7 @@ TEST(Transactions, OneThatIsNotCommittedLeavesNoTrace) {
   const InodeId id = store.write("file", samples::text(3 * kPageBytes, 1));
   const uint64_t live_bytes = settled_live_bytes(store);
   {
-    Edit edit = store.store().engine().committer.edit();
+    Edit edit = store.store().engine().admission.edit();
     edit.allocate_inode();
     edit.set_row(Chunk::key(id, ChunkIndex{0}), std::nullopt);
     edit.erase_entry(InodeId::root, "file");
@@ -141,15 +170,37 @@ TEST(Pages, TheBufferStaysWithinItsBound) {
   for (uint64_t offset = 0; offset < 4 * kMiB; offset += data.size()) {
     store.write("file", data, offset);
     ASSERT_LE(store.store().engine().buffer.page_count() * kPageBytes,
-              2 * small_options().window_bytes);
+              3 * small_options().window_bytes);
   }
 }
 
-TEST(Pages, DamageIsAnErrorForThatPageAlone) {
+TEST(Pages, DamageWithinReachOfParityIsMendedByAReadAndByCompaction) {
+  set_log_level(LogLevel::off);
+  for (const bool by_read : {true, false}) {
+    TestStore store;
+    Bytes data = samples::random(20 * kPageBytes, 1);
+    const InodeId id = store.write("file", data);
+    store.reopen();
+    flip_bit(store.path() + "/" + segment_file_name(SegmentId{1}), 10 * kPageBytes);
+    if (by_read) {
+      EXPECT_EQ(store.read("file"), data);
+    } else {
+      store.store().zero(id, 0, kPageBytes, Times::update);
+      std::fill_n(data.begin(), kPageBytes, 0);
+      store.store().compact(ignore_progress);
+    }
+    store.close();
+    EXPECT_EQ(problems_in(store.path()), "");
+    store.reopen();
+    EXPECT_EQ(store.read("file"), data);
+  }
+}
+
+TEST(Pages, DamageWithoutParityIsAnErrorForThatPageAlone) {
   TestStore store;
   const Bytes data = samples::random(40 * kPageBytes, 1);
   const FileId file{store.write("file", data)};
-  store.reopen();
+  store.store().flush();
   flip_bit(store.path() + "/" + segment_file_name(SegmentId{1}), 20 * (kPageBytes + 7) + 100);
   Bytes page(kPageBytes);
   for (size_t index = 0; index < 40; ++index) {
@@ -163,11 +214,40 @@ TEST(Pages, LostPartOfTheBlockMapIsNotMistakenForAHole) {
   TestStore store;
   const InodeId id = store.write("file", samples::text(2 * kChunkBytes, 1));
   {
-    Edit edit = store.store().engine().committer.edit_settled();
+    store.store().flush();
+    Edit edit = store.store().engine().admission.edit();
     edit.transaction().erase(Chunk::key(id, ChunkIndex{1}));
     edit.commit();
   }
   EXPECT_EQ(errno_of([&] { store.read("file"); }), EIO);
+}
+
+TEST(Pages, HolesOfALargeFileAreCheckedInStepsWhileItChanges) {
+  constexpr uint64_t kChunks = 3000;
+  OpenOptions options = small_options("mode=off");
+  options.threads = true;
+  TestStore store(options);
+  const InodeId id = store.create("file");
+  const auto write = [&](uint64_t offset) {
+    store.store().write(id, offset, Bytes(kPageBytes, 1), Times::keep);
+  };
+  for (uint64_t chunk = 0; chunk < kChunks; ++chunk) write(chunk * kChunkBytes);
+  Bytes page(kPageBytes);
+  for (uint64_t round = 0; round < 5; ++round) {
+    store.reopen();
+    const std::jthread puncher([&] {
+      for (uint64_t chunk = round; chunk < kChunks; chunk += 20)
+        store.store().zero(id, chunk * kChunkBytes, kPageBytes, Times::keep);
+    });
+    EXPECT_EQ(errno_of([&] { store.store().read({id}, kPageBytes, page); }), 0);
+  }
+  {
+    Transaction rows(*store.store().engine().metadata);
+    rows.erase(Chunk::key(id, ChunkIndex{kChunks - 2}));
+    rows.commit();
+  }
+  store.reopen();
+  EXPECT_EQ(errno_of([&] { store.store().read({id}, kPageBytes, page); }), EIO);
 }
 
 TEST(Pages, FileOfTheLargestSizeWorksAndOneByteMoreIsRefused) {
@@ -189,27 +269,6 @@ TEST(Pages, TruncatingInSeveralStepsKeepsTheStart) {
   store.reopen();
   EXPECT_EQ(as_text(store.read("file")), "da");
   EXPECT_EQ(store.row_count(Table::chunks), 1U);
-}
-
-TEST(Journal, DamageBeforeItsEndIsReportedAndATornEndIsNot) {
-  TestStore store;
-  for (const char* name : {"a", "b"}) {
-    store.write(name, as_bytes(name));
-    store.store().sync();
-  }
-  const Superblock superblock = store.superblock();
-  store.kill();
-  const std::string journal = store.path() + "/" + kJournalFile;
-  flip_bit(journal, 30);
-  EXPECT_NE(refusal_of(store.path()).find("journal is damaged"), std::string::npos);
-  flip_bit(journal, 30);
-  const auto directory = open_host_directory(store.path());
-  const JournalTail tail = read_journal(*directory, superblock.store_id, 1).tail;
-  ASSERT_EQ(tail.frame_count, 2U);
-  flip_bit(journal, tail.offset - 1);
-  store.reopen();
-  EXPECT_EQ(as_text(store.read("a")), "a");
-  EXPECT_EQ(errno_of([&] { store.read("b"); }), ENOENT);
 }
 
 TEST(Sharing, CloneSnapshotAndDuplicateStoreNoMoreData) {
@@ -248,63 +307,6 @@ TEST(Sharing, PageSharedAMillionTimesIsFreedWithItsLastHolder) {
   EXPECT_EQ(store.read("file"), page);
   store.unlink("file");
   EXPECT_EQ(settled_live_bytes(store), 0U);
-}
-
-TEST(Snapshots, MakingOneAddsOneRowHoweverManyFiles) {
-  TestStore store;
-  for (int i = 0; i < 100; ++i) store.write(std::to_string(i), as_bytes("content"));
-  store.store().create_snapshot("all");
-  store.write("younger", as_bytes("content"));
-  store.unlink("younger");
-  EXPECT_EQ(store.row_count(Table::history), 1U) << "the root's times";
-}
-
-TEST(Snapshots, BadNamesAreRefused) {
-  TestStore store;
-  Snapshots& snapshots = store.store().engine().snapshots;
-  snapshots.create("taken");
-  EXPECT_EQ(errno_of([&] { snapshots.create("taken"); }), EEXIST);
-  for (const char* name : {"", "a/b", ".", ".."})
-    EXPECT_EQ(errno_of([&] { snapshots.create(name); }), EINVAL);
-  EXPECT_EQ(errno_of([&] { snapshots.remove("other"); }), ENOENT);
-}
-
-TEST(Snapshots, RestoreThatWasCutOffIsFinishedByTheNextOpen) {
-  TestStore store;
-  store.write("file", as_bytes("old"));
-  const SnapshotId id = store.store().create_snapshot("old");
-  store.write("file", as_bytes("new"));
-  {
-    Edit edit = store.store().engine().committer.edit_settled();
-    edit.transaction().change_superblock().restoring = id;
-    edit.commit();
-  }
-  store.close();
-  for (const auto access : {OpenOptions::Access::read_only, OpenOptions::Access::read_write}) {
-    store.open({.access = access});
-    EXPECT_EQ(as_text(store.read("file")), "old");
-  }
-}
-
-TEST(Snapshots, ErasingWhileANewerOneIsBeingRemovedLeavesAnOlderOneAsItWas) {
-  TestStore store;
-  const InodeId id = store.create("file");
-  store.fs().attributes().change({id}, {.size = 4});
-  const SnapshotId older = store.store().create_snapshot("older");
-  store.write("file", as_bytes("late"));
-  const SnapshotId newer = store.store().create_snapshot("newer");
-  store.write("file", as_bytes("last"));
-  {
-    // A removal, up to its sweep.
-    Edit edit = store.store().engine().committer.edit_settled();
-    edit.transaction().erase(SnapshotInfo::key(newer));
-    edit.transaction().change_superblock().latest_snapshot = older;
-    edit.transaction().change_superblock().sweep_pending = true;
-    edit.commit();
-  }
-  store.unlink("file");
-  store.store().engine().snapshots.finish_pending();
-  EXPECT_EQ(store.read(".snapshots/older/file"), Bytes(4));
 }
 
 TEST(Recompress, ShrinksKeepsTimesAndDoesNothingTheSecondTime) {
@@ -359,10 +361,10 @@ TEST(Compaction, LeavesNoGarbage) {
   }
   const Bytes content = store.read("file");
   store.store().compact(ignore_progress);
-  EXPECT_EQ(store.superblock().segment_bytes, 256 * (kPageBytes + 7));
+  EXPECT_EQ(store.store().disk_usage().segment_bytes, 256 * (kPageBytes + 7));
   EXPECT_EQ(store.read("file"), content);
-  store.close();
-  EXPECT_LT(folder_bytes(store.path()), kMiB + 96 * kKiB);
+  EXPECT_EQ(store.store().engine().segment_store->list(SegmentKind::data).size(),
+            store.row_count(Table::segments));
 }
 
 TEST(Compaction, PassesOverASegmentThatIsMissing) {

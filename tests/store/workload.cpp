@@ -85,6 +85,7 @@ std::string Workload::some_file() {
 
 void Workload::apply(const std::function<void()>& change) {
   states_.push_back(fingerprint(model_));
+  ++state_count_;
   change();
 }
 
@@ -200,8 +201,9 @@ void Workload::step() {
   if (choice < 61) return replace_by_rename();
   if (choice < 65) return remove();
   if (choice < 82) return apply_durably([&] { store_.store().sync(); });
-  if (choice < 85) return apply_durably([&] { store_.store().flush(); });
-  if (choice < 92) return use_snapshot();
+  if (choice < 84) return apply_durably([&] { store_.store().flush(); });
+  if (choice < 87) return apply_durably([&] { store_.store().engine().committer.commit(); });
+  if (choice < 93) return use_snapshot();
   tidy();
 }
 

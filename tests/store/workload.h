@@ -1,6 +1,7 @@
 // Seeded random work on a store, beside a model of what the store should hold.
 #pragma once
 
+#include <atomic>
 #include <map>
 #include <random>
 #include <string>
@@ -27,7 +28,9 @@ class Workload {
   // The fingerprints of every state so far, that of a change in progress included. A crash may
   // leave any from oldest_allowed() on.
   const std::vector<uint64_t>& states() const { return states_; }
+  // These two may be called from any thread.
   size_t oldest_allowed() const { return oldest_allowed_; }
+  size_t state_count() const { return state_count_; }
 
   // The store's options for a seed: few dictionaries, so that they get evicted, and dedup for half.
   static store::OpenOptions options_for(uint64_t seed);
@@ -54,7 +57,8 @@ class Workload {
   std::mt19937_64 random_;
   Picture model_;
   std::vector<uint64_t> states_ = {fingerprint({})};
-  size_t oldest_allowed_ = 0;
+  std::atomic<size_t> oldest_allowed_ = 0;
+  std::atomic<size_t> state_count_ = 1;
 };
 
 }  // namespace dictfs::test

@@ -26,6 +26,10 @@ store::OpenOptions small_options(std::string options) {
           .window_bytes = 256 * kKiB};
 }
 
+store::OpenOptions read_only_options() {
+  return {.access = store::OpenOptions::Access::read_only, .threads = false};
+}
+
 uint64_t folder_bytes(const std::string& path) {
   uint64_t total = 0;
   for (const auto& entry : std::filesystem::directory_iterator(path)) total += entry.file_size();

@@ -7,6 +7,7 @@
 
 #include "fs/filesystem.h"
 #include "store/engine.h"
+#include "tests/support/closed_store.h"
 
 namespace dictfs::test {
 
@@ -26,6 +27,8 @@ class TempFolder {
 
 // No threads or timers, and segments and windows so small that a little data makes several.
 store::OpenOptions small_options(std::string options = "");
+
+store::OpenOptions read_only_options();
 
 // The bytes in a folder's files.
 uint64_t folder_bytes(const std::string& path);

@@ -37,7 +37,7 @@ def test_every_command_has_help_with_an_example():
 
 
 def test_version_names_the_program_and_the_format():
-    assert re.fullmatch(r"dictfs \d+\.\d+\.\d+ \(store format 1\)\n", dictfs("--version").stdout)
+    assert re.fullmatch(r"dictfs \d+\.\d+\.\d+ \(store format 2\)\n", dictfs("--version").stdout)
 
 
 @pytest.mark.parametrize(
@@ -152,7 +152,7 @@ def test_a_bad_mount_names_its_cause_and_changes_nothing(
     (folder / "outer/inner").mkdir(parents=True)
     (folder / "link").symlink_to(place)
     dictfs("init", folder / "newer")
-    (folder / "newer/format").write_text("dictfs store\nformat 2\n")
+    (folder / "newer/format").write_text("dictfs store\nformat 3\n")
     before = snapshot_of(folder)
     assert message in dictfs("mount", store, mount_point, status=1, cwd=folder).stderr
     assert snapshot_of(folder) == before

@@ -186,7 +186,7 @@ def test_training_leaves_out_what_is_marked(volume, source):
     (volume / "private").mkdir()
     os.setxattr(volume / "private", "user.dictfs.learn", b"no")
     (volume / "private/file").write_bytes(secret_lines(MIB))
-    volume.commit()
+    volume.flush()
     paths = [volume.path] if source == "files" else []
     dictfs("dict", "train", volume.path, *paths, "--name", "mine", "--size", "16K")
     trained = dictionary_named(volume, "mine")
@@ -207,9 +207,9 @@ def test_a_purge_takes_a_deleted_file_out_of_the_dictionaries(volume, settle):
 
     content = samples.json_lines(64 * KIB, 8)
     (volume / "secret").write_bytes(secret_lines(MIB))
-    volume.commit()
+    volume.flush()
     (volume / "file").write_bytes(content)
-    volume.commit()
+    volume.flush()
     (volume / "secret").unlink()
     settle()
     assert holders()

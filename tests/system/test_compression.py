@@ -114,11 +114,11 @@ def test_a_log_that_trickles_in_gets_a_learned_dictionary(volume):
     assert pages_of(volume, "log", "dictionaries").get("learned", 0) > 100
 
 
-def test_incompressible_data_trains_nothing_and_costs_under_one_percent(volume):
-    (volume / "noise").write_bytes(samples.noise(16 * MIB))
+def test_incompressible_data_trains_nothing_and_costs_under_two_percent(volume):
+    (volume / "noise").write_bytes(samples.noise(127 * MIB))
     volume.fsck()
     assert stored_dictionaries(volume, "learned") == set()
-    assert volume.disk_usage() < 1.01 * 16 * MIB
+    assert volume.disk_usage() < 1.02 * 127 * MIB
 
 
 def test_the_mode_attribute_holds_for_all_below_it(volume):

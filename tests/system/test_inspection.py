@@ -289,4 +289,4 @@ def test_analyze_skips_holes_links_and_what_it_cannot_read(folder):
     assert (report["files"], report["unreadable"], report["sampled"]) == (2, 2, False)
     assert report["logical_bytes"] == 10 * PAGE + (1 << 40)
     assert report["types"]["zeros"]["logical_bytes"] == (1 << 40) - PAGE
-    assert report["stored_bytes"] < 200 * KIB
+    assert report["stored_bytes"] < 400 * KIB

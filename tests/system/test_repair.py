@@ -27,7 +27,10 @@ def contents(store):
 
 
 def damage_third_page(volume, name):
-    """Stores a file and unmounts. Returns what it holds once the damaged page is a hole."""
+    """Stores a file and unmounts. Returns what it holds once the damaged page is a hole.
+
+    The segment loses its parity too, which would make up for the damage.
+    """
     content = samples.noise(5 * PAGE, 1)
     (volume / name).write_bytes(content)
     (volume / "other").write_bytes(b"unharmed")
@@ -35,6 +38,7 @@ def damage_third_page(volume, name):
     volume.unmount()
     (segment,) = volume.store.glob("*.seg")
     flip(segment, segment.read_bytes().index(content[2 * PAGE:][:64]))
+    os.truncate(segment, segment.read_bytes().index(b"dictfend"))
     return content[:2 * PAGE] + bytes(PAGE) + content[3 * PAGE:]
 
 
@@ -61,6 +65,31 @@ def test_a_damaged_page_reads_as_eio_until_repair_makes_it_a_hole(volume):
     volume.mount()
     assert (volume / "file").read_bytes() == expected
     assert (volume / ".snapshots/before/file").read_bytes() == expected
+
+
+def test_a_stretch_of_damage_is_mended_as_it_is_read(volume):
+    content = samples.noise(3 * MIB)
+    (volume / "file").write_bytes(content)
+    volume.unmount()
+    (segment,) = volume.store.glob("*.seg")
+    with open(segment, "r+b") as file:
+        file.seek(MIB + 100)
+        file.write(bytes(64 * 1024))
+    assert "parity makes up for it" in dictfs("fsck", volume.store, status=4).stdout
+    assert (volume.mount() / "file").read_bytes() == content
+    volume.fsck()
+
+
+def test_a_lost_database_is_rebuilt(volume):
+    expected = describe(make_tree(volume / "tree"))
+    volume.snapshot("create", "kept")
+    volume.unmount()
+    (volume.store / "metadata.mdb").unlink()
+    assert "fsck --repair" in dictfs("mount", volume.store, volume.path, status=1).stderr
+    dictfs("fsck", "--preen", volume.store, status=1)
+    assert_same_tree(expected, volume.mount() / "tree")
+    assert_same_tree(expected, volume / ".snapshots/kept/tree")
+    volume.fsck()
 
 
 def test_odd_names_stay_text_in_reports(volume):
@@ -93,7 +122,8 @@ def test_fsck_says_why_it_cannot_check(volume, folder):
     volume.unmount()
     assert "no dictfs store" in dictfs("fsck", folder / "absent", status=8).stderr
     dictfs("fsck", "-n", "-y", volume.store, status=16)
-    (volume.store / "metadata.mdb").unlink()
+    for path in [volume.store / "metadata.mdb", *volume.store.glob("*.meta")]:
+        path.unlink()
     before = contents(volume.store)
     assert "no usable metadata" in dictfs("fsck", "--repair", volume.store, status=8).stderr
     assert contents(volume.store) == before

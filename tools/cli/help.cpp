@@ -3,7 +3,7 @@
 #include <fmt/core.h>
 
 #include "base/text.h"
-#include "store/host/layout.h"
+#include "store/host/format_file.h"
 #include "tools/cli/terminal.h"
 
 namespace dictfs::tools {

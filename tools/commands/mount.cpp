@@ -92,12 +92,8 @@ class Mount {
 
 // Takes back a store that was made for a mount that then failed.
 void discard_new_store(const std::string& path, bool keep_folder) {
-  const Descriptor lock = store::lock_store(path, true);
+  store::discard_new_store(path);
   std::error_code ignored;
-  for (const char* name :
-       {store::kReserveFile, store::kJournalFile, store::kDatabaseFile, store::kFormatFile}) {
-    std::filesystem::remove(std::filesystem::path(path) / name, ignored);
-  }
   if (!keep_folder) std::filesystem::remove(path, ignored);
 }
 

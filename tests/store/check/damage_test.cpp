@@ -20,9 +20,11 @@ void flip(Bytes& content, uint64_t offset, Random& random) {
   content.at(offset) ^= 1U << random() % 8;
 }
 
-std::string some_segment(const Victim& victim, Random& random) {
+std::string some_segment(const Victim& victim, Random& random,
+                         SegmentKind kind = SegmentKind::data) {
   std::vector<std::string> names = open_host_directory(victim.path())->list();
-  std::erase_if(names, [](const std::string& name) { return !parse_segment_file_name(name); });
+  std::erase_if(names,
+                [&](const std::string& name) { return !parse_segment_file_name(name, kind); });
   std::ranges::sort(names);
   return names.at(random() % names.size());
 }
@@ -93,6 +95,19 @@ const std::vector<Harm> kHarms = {
      [](Victim& v, Random& r) {
        v.change(kDatabaseFile,
                 [&](Bytes& all) { all.resize(all.size() - 1 - r() % (all.size() / 2)); });
+     }},
+    {"WipedLeafAndNoLog",
+     [](Victim& v, Random& r) {
+       const auto pages = v.pages(Type::leaf);
+       v.wipe_page(pages.at(r() % pages.size()));
+       remove_metadata_log(v.path());
+     }},
+    {"MissingDatabase", [](Victim& v, Random&) { std::filesystem::remove(v.file(kDatabaseFile)); }},
+    {"BitInLog",
+     [](Victim& v, Random& r) {
+       v.change(some_segment(v, r, SegmentKind::metadata), [&](Bytes& all) {
+         if (!all.empty()) flip(all, r() % std::min<size_t>(all.size(), 8000), r);
+       });
      }},
     {"BitInJournal",
      [](Victim& v, Random& r) {

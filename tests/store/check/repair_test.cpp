@@ -20,17 +20,23 @@ void expect_recovery_without_loss(Victim& victim) {
   EXPECT_FALSE(found.has_loss()) << to_string(found);
 }
 
+// With the metadata log gone too, the rows have to come out of the damaged database.
+void expect_salvage_without_loss(Victim& victim) {
+  remove_metadata_log(victim.path());
+  expect_recovery_without_loss(victim);
+}
+
 TEST(Salvage, RowsUnderWipedBranchesAreAllFound) {
   Victim victim(Ending::killed);
   for (const uint64_t page : victim.pages(Type::branch)) victim.wipe_page(page);
-  expect_recovery_without_loss(victim);
+  expect_salvage_without_loss(victim);
 }
 
 TEST(Salvage, LastCommitIsFoundWithoutEitherMetaPage) {
   for (const std::vector<uint64_t>& pages : {std::vector<uint64_t>{0}, {1}, {0, 1}}) {
     Victim victim(Ending::killed);
     for (const uint64_t page : pages) victim.wipe_page(page);
-    expect_recovery_without_loss(victim);
+    expect_salvage_without_loss(victim);
   }
 }
 
@@ -38,7 +44,7 @@ TEST(Salvage, OlderMetaPageCannotPassForTheNewer) {
   for (const size_t page : {0, 1}) {
     Victim victim(Ending::killed);
     victim.change(kDatabaseFile, [&](Bytes& all) { all.at(page * kPageBytes + 144) ^= 2; });
-    expect_recovery_without_loss(victim);
+    expect_salvage_without_loss(victim);
   }
 }
 
@@ -46,7 +52,7 @@ TEST(Salvage, EmptyFirstCommitOfAPackedDatabaseIsNotTaken) {
   for (const uint64_t page : {0, 1}) {
     Victim victim(Ending::compacted);
     victim.wipe_page(page);
-    expect_recovery_without_loss(victim);
+    expect_salvage_without_loss(victim);
   }
 }
 
@@ -54,20 +60,21 @@ TEST(Salvage, FlippedBitInARowIsPutRight) {
   Victim victim;
   const uint64_t page = victim.pages(Type::leaf, Table::inodes).at(1);
   victim.change(kDatabaseFile, [&](Bytes& all) { all.at((page + 1) * kPageBytes - 12) ^= 4; });
-  expect_recovery_without_loss(victim);
+  expect_salvage_without_loss(victim);
 }
 
 TEST(Salvage, FilesOutliveEveryCopyOfTheSuperblock) {
   Victim victim(Ending::compacted);
   victim.wipe_page(victim.pages(Type::leaf, Table::settings).at(0));
+  remove_metadata_log(victim.path());
   EXPECT_TRUE(repair(victim.path()).has_loss());
   EXPECT_TRUE(std::filesystem::exists(victim.file(kDamagedDatabaseFile)));
   expect_intact_but_for({}, victim);
 }
 
-TEST(Damage, DictionaryIsReadFromItsTwinAndMendedFromIt) {
+TEST(Damage, DictionaryIsReadFromTheLogAndMendedFromIt) {
   Victim victim(Ending::compacted);
-  victim.open(Victim::read_only());
+  victim.open(read_only_options());
   Bytes body;
   scan_in_steps(*victim.store().engine().metadata, KeyRange::prefix(Table::dictionary_bodies, 0),
                 [&](auto&, const Row& row) {
@@ -78,6 +85,18 @@ TEST(Damage, DictionaryIsReadFromItsTwinAndMendedFromIt) {
                 [&](Bytes& all) { all.at(as_text(all).find(as_text(body)) + 99) ^= 1; });
   EXPECT_FALSE(expect_right_or_an_error(victim));
   expect_recovery_without_loss(victim);
+}
+
+TEST(Damage, ParityMendsSegmentsOfBothKinds) {
+  for (const char* suffix : {".seg", ".meta"}) {
+    Victim victim;
+    for (const auto& [name, content] : read_host_folder(victim.path())) {
+      if (name.ends_with(suffix))
+        victim.change(name, [](Bytes& all) { std::fill_n(all.begin(), 64 * kKiB, 0); });
+    }
+    std::filesystem::remove(victim.file(kDatabaseFile));
+    expect_recovery_without_loss(victim);
+  }
 }
 
 TEST(Damage, MissingJournalIsReported) {
@@ -93,6 +112,7 @@ TEST(Damage, WithoutUsableMetadataRepairChangesNothing) {
   for (const Bytes& database : {Bytes(), samples::random(64 * kKiB, 1), read_host_file(foreign)}) {
     const Victim victim;
     write_host_file(victim.file(kDatabaseFile), database);
+    remove_metadata_log(victim.path());
     const auto files = read_host_folder(victim.path());
     EXPECT_EQ(errno_of([&] { repair(victim.path()); }), EIO);
     EXPECT_TRUE(read_host_folder(victim.path()) == files);
@@ -101,13 +121,13 @@ TEST(Damage, WithoutUsableMetadataRepairChangesNothing) {
 
 TEST(Damage, FlippedVersionIsMendedUnlessItReadsAsANewerOne) {
   for (unsigned bit = 0; bit < 8; ++bit) {
-    const auto digit = static_cast<char>('1' ^ 1U << bit);
+    const auto digit = static_cast<char>('2' ^ 1U << bit);
     SCOPED_TRACE(bit);
     Victim victim;
     victim.change(kFormatFile, [&](Bytes& all) { all.at(version_offset(all)) = digit; });
-    if (digit < '2' || digit > '9') {
+    if (digit < '3' || digit > '9') {
       EXPECT_FALSE(repair(victim.path()).has_loss());
-      EXPECT_NO_THROW(victim.open(Victim::read_only()));
+      EXPECT_NO_THROW(victim.open(read_only_options()));
       continue;
     }
     const auto files = read_host_folder(victim.path());
@@ -115,7 +135,7 @@ TEST(Damage, FlippedVersionIsMendedUnlessItReadsAsANewerOne) {
       repair(victim.path());
       ADD_FAILURE() << "it was not refused";
     } catch (const Error& error) {
-      EXPECT_TRUE(std::string_view(error.what()).ends_with("back to 1")) << error.what();
+      EXPECT_TRUE(std::string_view(error.what()).ends_with("back to 2")) << error.what();
     }
     EXPECT_TRUE(read_host_folder(victim.path()) == files);
   }
@@ -129,6 +149,7 @@ TEST(Repair, LeavesThePagesOfANewerMethodAlone) {
   Record{.method = codecs::MethodId{200}, .payload = page}.append_to(
       record, store.superblock().store_id, PageRef(RunId{1}, 0));
   store.close();
+  record.insert(record.begin(), kSegmentHeaderBytes, 0);
   write_host_file(store.path() + "/" + segment_file_name(SegmentId{1}), record);
   std::filesystem::remove(store.path() + "/" + kFormatFile);
   const auto files = read_host_folder(store.path());

@@ -1,9 +1,5 @@
 #include "tests/store/check/specimen.h"
 
-#include <filesystem>
-#include <fstream>
-
-#include "store/check/offline_store.h"
 #include "tests/support/sample_data.h"
 
 namespace dictfs::test {
@@ -70,40 +66,6 @@ Observation observe(TestStore& store) {
     observe_file(store, {store::InodeId::root, id}, "/.snapshots/" + info.name, seen);
   }
   return seen;
-}
-
-store::CheckReport check_offline(const std::string& path) {
-  const ProgressCallback quiet = ignore_progress;
-  store::OfflineStore store(path, store::OfflineStore::Access::read, quiet);
-  store.inspect();
-  return store.report();
-}
-
-store::CheckReport repair(const std::string& path) {
-  const ProgressCallback quiet = ignore_progress;
-  store::OfflineStore store(path, store::OfflineStore::Access::repair, quiet);
-  store.inspect();
-  if (!store.report().is_clean()) store.write_back();
-  return store.report();
-}
-
-Bytes read_host_file(const std::string& path) {
-  Bytes content(std::filesystem::file_size(path));
-  std::ifstream(path, std::ios::binary)
-      .read(reinterpret_cast<char*>(content.data()), static_cast<std::streamsize>(content.size()));
-  return content;
-}
-
-void write_host_file(const std::string& path, ByteView content) {
-  std::ofstream(path, std::ios::binary) << as_text(content);
-}
-
-std::map<std::string, Bytes> read_host_folder(const std::string& path) {
-  std::map<std::string, Bytes> files;
-  for (const auto& entry : std::filesystem::directory_iterator(path)) {
-    files[entry.path().filename()] = read_host_file(entry.path());
-  }
-  return files;
 }
 
 }  // namespace dictfs::test

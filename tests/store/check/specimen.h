@@ -27,13 +27,4 @@ struct Observation {
 };
 Observation observe(TestStore& store);
 
-store::CheckReport check_offline(const std::string& path);
-// Returns what was wrong.
-store::CheckReport repair(const std::string& path);
-
-Bytes read_host_file(const std::string& path);
-void write_host_file(const std::string& path, ByteView content);
-// The content of each file in a flat folder.
-std::map<std::string, Bytes> read_host_folder(const std::string& path);
-
 }  // namespace dictfs::test

@@ -26,7 +26,7 @@ struct Original {
     if (ending == Ending::killed) {
       // Damage to the last frame is a torn write to all appearances, so it holds nothing here.
       Transaction rows(*store.store().engine().metadata);
-      rows.erase(Key(Table::dedup, 1));
+      rows.erase(orphan_key(InodeId::root));
       rows.commit();
     }
     store.store().sync();
@@ -62,13 +62,10 @@ bool is_excused(const CheckReport& report, const std::string& path) {
 }  // namespace
 
 Victim::Victim(Ending ending)
-    : TestStore(read_only(), original(ending).store.path()), expected(original(ending).seen) {
+    : TestStore(read_only_options(), original(ending).store.path()),
+      expected(original(ending).seen) {
   kill();
   set_log_level(LogLevel::off);
-}
-
-OpenOptions Victim::read_only() {
-  return {.access = OpenOptions::Access::read_only, .threads = false};
 }
 
 void Victim::change(const std::string& name, const std::function<void(Bytes&)>& edit) const {
@@ -102,7 +99,7 @@ std::vector<uint64_t> Victim::pages(check::Page::Type type, std::optional<Table>
 bool expect_right_or_an_error(Victim& victim) {
   bool has_error = false;
   try {
-    victim.open(Victim::read_only());
+    victim.open(read_only_options());
     const Observation seen = observe(victim);
     for (const auto& [path, file] : seen.files) {
       has_error = has_error || file.has_error;

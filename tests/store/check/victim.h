@@ -18,7 +18,6 @@ enum class Ending { closed, compacted, killed };
 class Victim : public TestStore {
  public:
   explicit Victim(Ending ending = Ending::closed);
-  static store::OpenOptions read_only();
 
   std::string file(const std::string& name) const { return path() + "/" + name; }
   void change(const std::string& name, const std::function<void(Bytes&)>& edit) const;

@@ -90,6 +90,11 @@ class Volume:
         """Makes durable all that the kernel has handed to the server."""
         calls.fsync(self.path)
 
+    def flush(self):
+        """The same, with all of it compressed, as `stats` has it done first."""
+        self.commit()
+        self.stats()
+
     def stats(self, name=None):
         return dictfs_json("stats", self.target if name is None else self.path / name)
 

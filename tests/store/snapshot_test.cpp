@@ -1,0 +1,162 @@
+#include <fmt/core.h>
+#include <gtest/gtest.h>
+
+#include <random>
+#include <thread>
+
+#include "tests/store/simulated_disk.h"
+#include "tests/support/sample_data.h"
+#include "tests/support/test_store.h"
+
+namespace dictfs::test {
+namespace {
+
+using namespace store;
+
+TEST(Snapshots, MakingOneAddsOneRowHoweverManyFiles) {
+  TestStore store;
+  for (int i = 0; i < 100; ++i) store.write(std::to_string(i), as_bytes("content"));
+  store.store().create_snapshot("all");
+  store.write("younger", as_bytes("content"));
+  store.unlink("younger");
+  EXPECT_EQ(store.row_count(Table::history), 1U) << "the root's times";
+}
+
+TEST(Snapshots, BadNamesAreRefused) {
+  TestStore store;
+  Snapshots& snapshots = store.store().engine().snapshots;
+  snapshots.create("taken");
+  EXPECT_EQ(errno_of([&] { snapshots.create("taken"); }), EEXIST);
+  for (const char* name : {"", "a/b", ".", ".."})
+    EXPECT_EQ(errno_of([&] { snapshots.create(name); }), EINVAL);
+  EXPECT_EQ(errno_of([&] { snapshots.remove("other"); }), ENOENT);
+}
+
+TEST(Snapshots, RestoreThatWasCutOffIsFinishedByTheNextOpen) {
+  TestStore store;
+  store.write("file", as_bytes("old"));
+  const SnapshotId id = store.store().create_snapshot("old");
+  store.write("file", as_bytes("new"));
+  {
+    store.store().flush();
+    Edit edit = store.store().engine().admission.edit();
+    edit.transaction().change_superblock().restoring = id;
+    edit.commit();
+  }
+  store.close();
+  for (const auto access : {OpenOptions::Access::read_only, OpenOptions::Access::read_write}) {
+    store.open({.access = access});
+    EXPECT_EQ(as_text(store.read("file")), "old");
+  }
+}
+
+TEST(Snapshots, ErasingWhileANewerOneIsBeingRemovedLeavesAnOlderOneAsItWas) {
+  TestStore store;
+  const InodeId id = store.create("file");
+  store.fs().attributes().change({id}, {.size = 4});
+  const SnapshotId older = store.store().create_snapshot("older");
+  store.write("file", as_bytes("late"));
+  const SnapshotId newer = store.store().create_snapshot("newer");
+  store.write("file", as_bytes("last"));
+  {
+    // A removal, up to its sweep.
+    store.store().flush();
+    Edit edit = store.store().engine().admission.edit();
+    edit.transaction().erase(SnapshotInfo::key(newer));
+    edit.transaction().change_superblock().latest_snapshot = older;
+    edit.transaction().change_superblock().sweep_pending = true;
+    edit.commit();
+  }
+  store.unlink("file");
+  store.store().engine().snapshots.sweep(ignore_progress);
+  EXPECT_EQ(store.read(".snapshots/older/file"), Bytes(4));
+}
+
+TEST(Snapshots, EachHasAUuidOfItsOwnThatLasts) {
+  TestStore store;
+  const SnapshotId first = store.store().create_snapshot("first");
+  const SnapshotId second = store.store().create_snapshot("second");
+  const Uuid uuid = store.store().snapshots().at(first).uuid;
+  store.reopen();
+  EXPECT_EQ(store.store().snapshots().at(first).uuid, uuid);
+  EXPECT_NE(store.store().snapshots().at(second).uuid, uuid);
+  EXPECT_EQ(to_string(uuid).size(), 36U);
+}
+
+TEST(Snapshots, DeletingOneTouchesOnlyItsOwnHistory) {
+  TestStore store;
+  for (int i = 0; i < 2000; ++i) store.create(std::to_string(i));
+  store.store().create_snapshot("much changed");
+  for (int i = 0; i < 2000; ++i) store.unlink(std::to_string(i));
+  store.store().create_snapshot("little changed");
+  store.create("one more");
+  const Metadata& metadata = *store.store().engine().metadata;
+  const uint64_t edits_before = metadata.change_count();
+  store.store().delete_snapshot("little changed");
+  EXPECT_LT(metadata.change_count() - edits_before, 10U);
+  EXPECT_EQ(store.status(".snapshots/much changed").inode.size, 2000U);
+  EXPECT_EQ(to_string(store.store().check()), "");
+}
+
+TEST(Snapshots, OneThatWasNotFinishedIsGivenUp) {
+  TestStore store;
+  store.write("file", as_bytes("old"));
+  store.store().create_snapshot("old");
+  store.write("file", as_bytes("mid"));
+  const SnapshotId cut_off = store.store().create_snapshot("cut off");
+  store.write("file", as_bytes("new"));
+  store.store().flush();
+  {
+    Transaction rows(*store.store().engine().metadata);
+    rows.erase(SnapshotInfo::key(cut_off));
+    rows.change_superblock().snapshot_unfinished = true;
+    rows.commit();
+  }
+  store.store().sync();
+  store.kill();
+  EXPECT_EQ(problems_in(store.path()), "");
+  store.reopen();
+  store.store().compact(ignore_progress);
+  EXPECT_EQ(as_text(store.read(".snapshots/old/file")), "old");
+  EXPECT_EQ(store.row_count(Table::runs), 2U);
+  EXPECT_EQ(to_string(store.store().check()), "");
+}
+
+// A writer goes round some files, and puts the number of each step in the next page. So at any one
+// instant the pages hold consecutive numbers.
+TEST(Snapshots, TakenBesideAWriterEachHoldsOneInstant) {
+  constexpr uint64_t kFiles = 3;
+  constexpr uint64_t kPages = 60;
+  OpenOptions options = small_options("threads=2");
+  options.threads = true;
+  options.window_bytes = 64 * kKiB;
+  TestStore store(options);
+  const auto step = [&](uint64_t number) {
+    Bytes page = samples::text(kPageBytes, number % 7);
+    put_fixed(MutableBytes(page).first(8), number);
+    store.write(std::to_string(number % kFiles), page, number % kPages / kFiles * kPageBytes);
+  };
+  for (uint64_t number = 0; number < kPages; ++number) step(number);
+  constexpr int kSnapshots = 12;
+  {
+    const std::jthread writer([&](const std::stop_token& stop) {
+      for (uint64_t number = kPages; !stop.stop_requested(); ++number) step(number);
+    });
+    for (int i = 0; i < kSnapshots; ++i) store.store().create_snapshot(std::to_string(i));
+  }
+  for (int i = 0; i < kSnapshots; ++i) {
+    std::set<uint64_t> numbers;
+    for (uint64_t file = 0; file < kFiles; ++file) {
+      const Bytes content = store.read(fmt::format(".snapshots/{}/{}", i, file));
+      for (ByteReader in(content); !in.done(); in.bytes(kPageBytes - 8))
+        numbers.insert(in.fixed(8));
+    }
+    ASSERT_EQ(numbers.size(), kPages);
+    EXPECT_EQ(*numbers.rbegin() - *numbers.begin(), kPages - 1) << "snapshot " << i;
+  }
+  store.close();
+  EXPECT_EQ(problems_in(store.path()), "");
+}
+
+}  // namespace
+}  // namespace dictfs::test
