@@ -1,0 +1,144 @@
+"""What holds on a full disk, on each kind of host, and beside a program that keeps filling it."""
+
+import contextlib
+import errno
+import subprocess
+import sys
+
+import pytest
+from support import calls, samples
+from support.checks import assert_content
+from support.host import KIB, MIB, wait_until
+from support.needs import need_programs
+from support.program import run
+
+FILE_BYTES = 100 * KIB
+QUOTA_BYTES = 96 * MIB
+# Each with the smallest size that its mkfs takes without protest. ext3 has no fallocate.
+HOSTS = {
+    "ext4": (64 * MIB, ("mkfs.ext4", "-q", "-m0", "-b4096")),
+    "ext3": (64 * MIB, ("mkfs.ext3", "-q", "-m0", "-b4096")),
+    "xfs": (300 * MIB, ("mkfs.xfs", "-q")),
+    "btrfs": (256 * MIB, ("mkfs.btrfs", "-q")),
+    "quota": (1024 * MIB, ("mkfs.btrfs", "-q")),
+}
+RIVAL = """
+import os, sys, time
+file = os.open(sys.argv[1], os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+size = 1 << 20
+while True:
+    try:
+        os.write(file, bytes(size))
+        size = 1 << 20
+    except OSError:
+        size = 4096
+        time.sleep(0.001)
+"""
+
+
+@pytest.fixture(params=HOSTS)
+def host(request, new_disk):
+    size, mkfs = HOSTS[request.param]
+    need_programs(mkfs[0])
+    disk = new_disk(size, mkfs=mkfs)
+    disk.copies_on_write = mkfs[0] == "mkfs.btrfs"
+    if request.param == "quota":
+        run("btrfs", "quota", "enable", disk.path)
+        run("btrfs", "qgroup", "limit", str(QUOTA_BYTES), disk.path)
+    return disk
+
+
+# A btrfs quota charges even for writing over a file's own blocks, so nothing is safe from a rival
+# that shares it.
+with_rival = pytest.mark.parametrize("host", sorted(HOSTS.keys() - {"quota"}), indirect=True)
+
+
+@contextlib.contextmanager
+def rival_on(disk):
+    """Takes every block that the host has free, for as long as the block lasts."""
+    with subprocess.Popen([sys.executable, "-c", RIVAL, disk.path / "rival"]) as rival:
+        try:
+            yield
+            assert rival.poll() is None
+        finally:
+            rival.kill()
+
+
+def content_of(number):
+    return samples.noise(FILE_BYTES, number)
+
+
+def write_files(volume, numbers):
+    """Returns the numbers of those that close() accepted before the first that was refused."""
+    accepted = []
+    try:
+        for number in numbers:
+            (volume / str(number)).write_bytes(content_of(number))
+            accepted.append(number)
+    except OSError as error:
+        assert error.errno in (errno.ENOSPC, errno.EDQUOT)
+    return accepted
+
+
+def assert_holds_exactly(volume, kept, deleted):
+    for number in kept:
+        assert_content(volume / str(number), content_of(number))
+    assert not any((volume / str(number)).exists() for number in deleted)
+
+
+def delete_every_second(volume, numbers):
+    for number in numbers[::2]:
+        (volume / str(number)).unlink()
+    volume.compact()
+    return numbers[1::2], numbers[::2]
+
+
+def test_a_disk_that_the_store_fills_can_be_emptied_and_filled_again(host, new_volume):
+    volume = new_volume(store=host.path / "store")
+    accepted = write_files(volume, range(10_000))
+    assert 300 < len(accepted) < 10_000
+    volume.remount()
+    kept, deleted = delete_every_second(volume, accepted)
+    more = range(20_000, 20_000 + len(deleted) // 2)
+    assert len(write_files(volume, more)) == len(more)
+    volume.fsck()
+    assert_holds_exactly(volume.mount(), [*kept, *more], deleted)
+
+
+@with_rival
+def test_a_rival_that_keeps_going_takes_nothing_that_was_accepted(host, new_volume):
+    volume = new_volume(store=host.path / "store")
+    accepted = write_files(volume, range(200))
+    assert len(accepted) == 200
+    with rival_on(host):
+        accepted += write_files(volume, range(200, 10_000))
+        assert len(accepted) < 10_000
+        volume.fsck()
+    (host.path / "rival").unlink()
+    assert_holds_exactly(volume.mount(), accepted, [])
+
+
+@with_rival
+def test_deleting_makes_room_beside_a_rival_that_keeps_going(host, new_volume):
+    volume = new_volume(store=host.path / "store")
+    accepted = write_files(volume, range(300))
+    volume.flush()
+    more = range(20_000, 20_010)
+    with rival_on(host):
+        accepted += write_files(volume, range(300, 10_000))
+        if host.copies_on_write:
+            # There, freed blocks go to whoever asks first.
+            kept, deleted = accepted[1::2], accepted[::2]
+            for number in deleted:
+                (volume / str(number)).unlink()
+        else:
+            kept, deleted = delete_every_second(volume, accepted)
+            assert len(write_files(volume, more)) == len(more)
+            kept += more
+        volume.fsck()
+    (host.path / "rival").unlink()
+    volume.mount().compact()
+    wait_until(lambda: write_files(volume, [30_000]), "room")
+    calls.fsync(volume.path)
+    assert_holds_exactly(volume, [*kept, 30_000], deleted)
+    volume.fsck()
