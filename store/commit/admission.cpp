@@ -12,6 +12,9 @@ constexpr size_t kMaxPendingRows = 72'000;
 // A commit also frees the journal's slots, which on a small disk must not take much of it.
 constexpr uint64_t kCommitJournalBytes = 128 * kMiB;
 constexpr uint64_t kJournalsPerHost = 32;
+constexpr uint64_t kBacklogsPerHost = 8;
+// Changes that were under way during one round may leave more for the next.
+constexpr int kReclaimRounds = 3;
 constexpr uint64_t kMinBaseBytes = 384 * kKiB;
 constexpr uint64_t kMaxBaseBytes = 16 * kMiB;
 // What an edit is taken to need before it is known.
@@ -47,29 +50,35 @@ Admission::Claim Admission::try_claim(uint64_t bytes) {
   claimed_bytes_ += bytes;
   Claim claim(this, Release{bytes});
   const uint64_t needed = promised_bytes() + base_bytes();
-  const bool granted = !parts_.committer.is_stuck() && !hooks_.is_backed_up() && hold_reserve() &&
-                       (host_.keeps_blocks ||
-                        parts_.directory.space().free_bytes >= 2 * needed + kFreeMarginBytes) &&
-                       parts_.journal.make_room(needed, Purpose::growth);
+  const bool host_allows =
+      host_.keeps_blocks || parts_.directory.space().free_bytes >= 2 * needed + kFreeMarginBytes;
+  const bool granted = host_allows && !parts_.committer.is_stuck() && !hooks_.is_backed_up() &&
+                       hold_reserve() && parts_.journal.make_room(needed, Purpose::growth);
   if (!granted) claim.reset();
   return claim;
 }
 
 Admission::Claim Admission::claim(uint64_t bytes) {
   parts_.health.require_writable();
-  if (Claim granted = try_claim(bytes)) return granted;
-  parts_.reserve.note_full();
-  // One at a time, or each would find what it has freed taken by the others.
+  // What waits needs room twice, so on a small disk little may wait.
+  const auto has_backlog = [&] {
+    return host_.total_bytes > 0 && promised_bytes() > host_.total_bytes / kBacklogsPerHost;
+  };
+  if (Claim granted = is_reclaiming_ || has_backlog() ? Claim() : try_claim(bytes)) return granted;
+  // All others queue here meanwhile, or they would take what this one frees.
   const Lock lock(reclaim_mutex_);
-  for (int round = 0; round < 2; ++round) {
-    if (Claim granted = try_claim(bytes)) return granted;
+  Claim granted = has_backlog() ? Claim() : try_claim(bytes);
+  for (int round = 0; !granted && round < kReclaimRounds; ++round) {
     // Buffered pages are reckoned at full size, and pending deletions have freed nothing yet.
     const uint64_t changes = metadata_.change_count();
+    is_reclaiming_ = true;
+    const std::shared_ptr<void> ending(nullptr, [this](void*) { is_reclaiming_ = false; });
     hooks_.reclaim_space();
+    granted = try_claim(bytes);
     if (metadata_.change_count() == changes) break;
   }
-  if (Claim granted = try_claim(bytes)) return granted;
-  throw full_disk_error();
+  if (!granted) throw full_disk_error();
+  return granted;
 }
 
 void Admission::make_room_to_edit() {

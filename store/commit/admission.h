@@ -61,6 +61,7 @@ class Admission {
   const HostSpace host_;  // As it was at the start.
   const uint64_t commit_journal_bytes_;
   Mutex reclaim_mutex_;
+  std::atomic<bool> is_reclaiming_ = false;
   std::atomic<uint64_t> claimed_bytes_ = 0;
 };
 

@@ -36,6 +36,8 @@ class Trial:
         self.peer, self.path, self.inputs = peer, peer.path, inputs
         self.random = random.Random(repeat)
         self.value = self.seconds = self.disk_bytes_per_read = self.peak_resident_bytes = None
+        self.is_being_checked = False
+        self.details: dict[str, float] = {}
 
     @contextlib.contextmanager
     def timed(self, reads=0):
@@ -52,12 +54,14 @@ class Trial:
         with self.timed():
             yield
             self.unmount()
+        self.is_being_checked = True
         self.peer.mount()
 
     def unmount(self):
         self.peer.unmount()
-        if self.peak_resident_bytes is None and isinstance(self.peer, peers.Dictfs):
-            self.peak_resident_bytes = self.peer.peak_resident_bytes
+        if isinstance(self.peer, peers.Dictfs) and not self.is_being_checked:
+            peak = self.peer.peak_resident_bytes
+            self.peak_resident_bytes = max(peak, self.peak_resident_bytes or 0)
 
 
 class Runner(contextlib.ExitStack):
@@ -146,6 +150,19 @@ def print_disk_reads(results, names):
         harness.print_table(["KiB from the disk for each read", *names], rows)
 
 
+def print_details(results: dict, names: list[str]) -> None:
+    rows, header = [], []
+    for workload, trials in results.items():
+        for name in names:
+            details = [trial.details for trial in trials[name]]
+            if details[0]:
+                header = list(details[0])
+                medians = (statistics.median(one[key] for one in details) for key in header)
+                rows.append([workload.title, name, *map(figure, medians)])
+    if rows:
+        harness.print_table(["workload", "on", *header], rows)
+
+
 def parse_arguments():
     parser = harness.new_parser(__doc__)
     harness.add_list_option(parser, "--rows", WORKLOADS)
@@ -185,6 +202,7 @@ def main():
     )
     print_speeds(results, arguments.peers)
     print_disk_reads(results, arguments.peers)
+    print_details(results, arguments.peers)
 
 
 if __name__ == "__main__":

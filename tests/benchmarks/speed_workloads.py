@@ -14,6 +14,7 @@ import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Callable
 
 import harness
@@ -25,6 +26,8 @@ from support.trees import assert_same_tree
 
 STRIDE = 128 * KIB
 ROW_BYTES = 400
+BULK_SECONDS = 6
+LOG_PAUSE_SECONDS = 0.01
 
 
 class Inputs:
@@ -239,6 +242,70 @@ def reads_under_load(trial):
     return statistics.quantiles(delays, n=100)[98] * 1000
 
 
+def write_in_bulk(path: Path, data: bytes, seconds: float, rate) -> None:
+    """Writes new files for about that long, and reports MB/s up to the end of the last."""
+    start, view, written = time.perf_counter(), memoryview(data), 0
+    while time.perf_counter() < start + seconds:
+        with open(path / f"bulk{written}", "wb", buffering=0) as file:
+            # No two files have a page in common.
+            first = written % 4001
+            for offset in range(first, len(data), MIB):
+                written += file.write(view[offset:offset + MIB])
+                if time.perf_counter() > start + seconds:
+                    break
+    rate.value = written / MEGABYTE / (time.perf_counter() - start)
+
+
+def keep_a_log(path: Path, go_on: Callable[[], bool]) -> tuple[list[float], list[float]]:
+    """Appends and fsyncs lines, with a mkdir and a stat between. Returns the fsyncs' and all ms."""
+    syncs, calls, line = [], [], b"2026-01-01 00:00:00 a line of a log\n"
+
+    def timed(call: Callable, *arguments) -> float:
+        start = time.perf_counter()
+        call(*arguments)
+        calls.append((time.perf_counter() - start) * 1000)
+        return calls[-1]
+
+    with opened(path / "log", os.O_WRONLY | os.O_CREAT | os.O_APPEND) as file:
+        before = os.fstat(file).st_size
+        while go_on():
+            timed(os.write, file, line)
+            syncs.append(timed(os.fsync, file))
+            folder = path / f"folder{before}.{len(syncs)}"
+            timed(os.mkdir, folder)
+            timed(os.stat, folder)
+            time.sleep(LOG_PAUSE_SECONDS)
+    verify((path / "log").read_bytes()[before:] == line * len(syncs))
+    return syncs, calls
+
+
+def log_beside_bulk(trial) -> float:
+    """A log alone, a bulk writer alone, and then the two together."""
+    context = multiprocessing.get_context("fork")
+    rates = [context.Value("d"), context.Value("d")]
+    folders = [trial.path / name for name in ("alone", "beside")]
+    deadline = time.perf_counter() + 1
+    idle, _ = keep_a_log(trial.path, lambda: time.perf_counter() < deadline)
+    for folder, rate in zip(folders, rates):
+        folder.mkdir()
+        trial.unmount()
+        trial.peer.mount()
+        arguments = (folder, trial.inputs.data, BULK_SECONDS, rate)
+        writer = context.Process(target=write_in_bulk, args=arguments, daemon=True)
+        writer.start()
+        if folder == folders[1]:
+            syncs, calls = keep_a_log(trial.path, writer.is_alive)
+        writer.join()
+        verify(writer.exitcode == 0)
+    trial.details = {
+        "fsync alone, ms": statistics.median(idle),
+        "slowest call, ms": max(calls),
+        "bulk MB/s alone": rates[0].value,
+        "bulk MB/s beside": rates[1].value,
+    }
+    return statistics.median(syncs)
+
+
 @dataclass(frozen=True)
 class Workload:
     title: str
@@ -300,4 +367,7 @@ WORKLOADS = {
     "queries": reading("SQLite point queries, cold", "/s", database_queries, with_database),
     "commits": writing("SQLite commits, WAL", "/s", database_commits, with_database),
     "latency": writing("read p99 during writing and compaction", "ms", reads_under_load, with_file),
+    "beside": writing("fsync beside a bulk writer", "ms", log_beside_bulk),
+    "beside-fast": writing("the same, `mode=fast`", "ms", log_beside_bulk, options="mode=fast"),
+    "beside-max": writing("the same, `mode=max`", "ms", log_beside_bulk, options="mode=max"),
 }
