@@ -50,6 +50,7 @@ void write_first_database(Directory& directory, uint64_t store_id,
 }  // namespace
 
 void create_store(const std::string& path, std::string_view default_options) {
+  lmdb::require_known_version();
   StoreOptions().apply_all(default_options);
   require_vacant(path);
   if (mkdir(path.c_str(), 0700) != 0 && errno != EEXIST)

@@ -123,21 +123,22 @@ bool Committer::is_checkpoint_due(uint64_t floor_bytes) {
   return log_.is_checkpoint_due(floor_bytes) || log_.total_bytes() > 4 * used + floor_bytes + kMiB;
 }
 
-void Committer::checkpoint(const ProgressCallback& progress) {
+bool Committer::checkpoint(const ProgressCallback& progress) {
   const Lock copying(copy_mutex_);
   target_.health.require_writable();
   try {
-    copy_to_log(progress);
+    return copy_to_log(progress);
   } catch (const Error& error) {
     if (!error.is_out_of_space() || !target_.health.writable()) throw;
+    return false;
   }
 }
 
-void Committer::copy_to_log(const ProgressCallback& progress) {
+bool Committer::copy_to_log(const ProgressCallback& progress) {
   Progress copied{"copying the metadata", 0, metadata_.database_bytes() - metadata_.slack_bytes()};
   Lock lock(mutex_);
   commit_locked(false);
-  if (pending_ || !has_room_for(directory_, copied.total / 2)) return;
+  if (pending_ || !has_room_for(directory_, copied.total / 2)) return false;
   log_.begin_checkpoint();
   metadata_.database().begin_walk();
   // While a commit is stuck, the log is ahead of the rows that the walk sees.
@@ -157,10 +158,11 @@ void Committer::copy_to_log(const ProgressCallback& progress) {
       log_.end_checkpoint();
       commit_locked(true);
       const SegmentId first = stamp_.log.first;
-      return target_.health.watch([&] {
+      target_.health.watch([&] {
         mutex_.assume_held();
         log_.remove_before(first);
       });
+      return !pending_;
     }
     lock.unlock();
     copied.done = std::min(copied.total, copied.done + kCopyStepBytes);
@@ -168,9 +170,10 @@ void Committer::copy_to_log(const ProgressCallback& progress) {
     let_commits_pass();
     lock.lock();
   }
+  return false;
 }
 
-void Committer::rewrite_database(const ProgressCallback& progress) {
+bool Committer::rewrite_database(const ProgressCallback& progress) {
   const Lock copying(copy_mutex_);
   target_.health.require_writable();
   const auto end_rewrite = [this] {
@@ -178,16 +181,17 @@ void Committer::rewrite_database(const ProgressCallback& progress) {
     missed_.reset();
   };
   try {
-    copy_database(progress);
+    return copy_database(progress);
   } catch (const Error& error) {
     end_rewrite();
     if (!error.is_out_of_space() || !target_.health.writable()) throw;
+    return false;
   }
 }
 
-void Committer::copy_database(const ProgressCallback& progress) {
+bool Committer::copy_database(const ProgressCallback& progress) {
   Progress copied{"packing the database", 0, metadata_.database_bytes() - metadata_.slack_bytes()};
-  if (!has_room_for(directory_, copied.total)) return;
+  if (!has_room_for(directory_, copied.total)) return false;
   DatabaseBuilder builder(directory_);
   std::unique_ptr<Database> replaced;  // Closing it frees its file, which takes a while.
   Lock lock(mutex_);
@@ -218,6 +222,7 @@ void Committer::copy_database(const ProgressCallback& progress) {
     builder.install();
     replaced = metadata_.replace_database(std::make_unique<Database>(directory_, true));
   });
+  return true;
 }
 
 void Committer::finish() {

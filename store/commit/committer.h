@@ -28,14 +28,15 @@ class Committer {
   bool is_stuck() const { return is_stuck_; }
   uint64_t log_bytes() const { return log_bytes_; }
 
-  // These two copy all rows, in steps between which commits go on. On a full disk they do nothing.
-
   // Whether the commits in the log outweigh its checkpoint by more than `floor_bytes`.
   bool is_checkpoint_due(uint64_t floor_bytes);
+
+  // These two copy all rows, in steps between which commits go on. False if the disk has no room.
+
   // Writes a checkpoint, and removes all of the log before it.
-  void checkpoint(const ProgressCallback& progress);
+  bool checkpoint(const ProgressCallback& progress);
   // Replaces the database with a tightly packed copy.
-  void rewrite_database(const ProgressCallback& progress);
+  bool rewrite_database(const ProgressCallback& progress);
 
   // Has the log and the database own the blocks that their next commits need, if the disk has room.
   void keep_headroom();
@@ -53,8 +54,8 @@ class Committer {
   void commit_locked(bool even_if_unchanged) REQUIRES(mutex_);
   bool write_pending() REQUIRES(mutex_);
   void let_commits_pass() const;
-  void copy_to_log(const ProgressCallback& progress) REQUIRES(copy_mutex_);
-  void copy_database(const ProgressCallback& progress) REQUIRES(copy_mutex_);
+  bool copy_to_log(const ProgressCallback& progress) REQUIRES(copy_mutex_);
+  bool copy_database(const ProgressCallback& progress) REQUIRES(copy_mutex_);
 
   Directory& directory_;
   const SegmentTarget target_;

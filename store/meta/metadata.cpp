@@ -52,6 +52,8 @@ void Metadata::note_database_size() {
   slack_bytes_ = database_->slack_bytes();
 }
 
+MetadataReader::~MetadataReader() = default;
+
 Database::Lease& MetadataReader::lease() {
   if (!lease_) lease_.emplace(*metadata_.database_);
   return *lease_;

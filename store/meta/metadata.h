@@ -84,6 +84,7 @@ std::optional<KeyRange> scan(Source& source, const KeyRange& range, Visit visit)
 class MetadataReader {
  public:
   explicit MetadataReader(Metadata& metadata) : metadata_(metadata), shared_(metadata.mutex_) {}
+  ~MetadataReader();
 
   const Superblock& superblock() const { return metadata_.superblock_; }
   std::optional<ByteView> get(const Key& key);

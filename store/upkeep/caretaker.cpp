@@ -78,7 +78,10 @@ void Caretaker::commit_if_due() {
   }
   const auto now = Clock::now();
   if (!pending_since_) pending_since_ = now;
-  const bool is_time = quiet || now - *pending_since_ >= parts_.options.commit_interval - 4 * kTick;
+  // Pages that the disk has no room for are not compressed again at every tick.
+  const bool is_idle = quiet && (committer_.has_pending() || !parts_.flusher.is_backed_up());
+  const bool is_time =
+      is_idle || now - *pending_since_ >= parts_.options.commit_interval - 4 * kTick;
   if (!is_time && !commit_requested_) return;
   if (is_time) {
     pending_since_ = now;
@@ -154,8 +157,12 @@ void Caretaker::compact(const ProgressCallback& progress) {
   compactor_.seal();
   prune_dedup_index(progress);
   committer_.commit();
-  committer_.checkpoint(progress);
-  committer_.rewrite_database(progress);
+  const bool has_new_log = committer_.checkpoint(progress);
+  if (!committer_.rewrite_database(progress) || !has_new_log) {
+    log_warning(
+        "the disk has no room to copy the metadata, so it may still hold traces of deleted files; "
+        "compact again when there is room");
+  }
   parts_.admission.relax();
 }
 

@@ -21,7 +21,7 @@ endforeach
 
 fuzz_targets += [['nbd', 'nbd_fuzzer.cpp', [nbd_dep], []]]
 
-foreach name : ['record', 'row', 'journal', 'database']
+foreach name : ['record', 'row', 'format1_journal', 'journal', 'log', 'seal', 'database']
   fuzz_targets += [[name, 'store_fuzzer.cpp', [test_store_dep], ['-DDICTFS_FUZZ_PARSER=' + name]]]
 endforeach
 

@@ -77,6 +77,81 @@ void require_all_stable(ByteView stored) {
       [&] { DICTFS_ASSERT(format1::parse_journal(frame, kStoreId, 1).tail.frame_count == 1); });
 }
 
+// A new folder's files, for parsers that read them.
+struct Scratch {
+  test::TempFolder folder;
+  std::unique_ptr<Directory> directory = open_host_directory(folder.path());
+  Reserve reserve{*directory, 0};
+  std::unique_ptr<SegmentStore> segments = open_segment_folder(*directory, reserve);
+};
+
+// The input is the entries of a sound frame, and then what follows that frame.
+[[maybe_unused]] void journal(ByteView input) {
+  static const Scratch scratch;
+  Bytes part(8);
+  ByteWriter out(part);
+  for (const uint64_t field : {0, 1, 0}) out.fixed(field, 8);
+  out.fixed(1, 4);
+  out.fixed(input.size(), 4);
+  out.bytes(input);
+  put_fixed(MutableBytes(part).first(8), hash_bytes(ByteView(part).subspan(8), kStoreId));
+  part.resize(divide_up(part.size(), 8) * 8);
+  Bytes slot(kSlotHeaderBytes);
+  put_slot_header(slot, kStoreId, 0);
+  ByteWriter(slot).bytes(part);
+  ByteWriter(slot).bytes(input);
+  const bool is_whole = slot.size() <= kSlotBytes;
+  slot.resize(kSlotBytes);
+  const auto file = scratch.directory->open(kJournalFile, OpenMode::write);
+  file->write(0, slot);
+  allow_corruption(
+      [&] { DICTFS_ASSERT(read_journal(*file, kStoreId, {}).end >= part.size() || !is_whole); });
+}
+
+// The input is the body of a sound frame, and then what follows that frame.
+[[maybe_unused]] void log(ByteView input) {
+  static const Scratch scratch;
+  Bytes hashed;
+  ByteWriter(hashed).fixed(input.size(), 4);
+  ByteWriter(hashed).bytes(input);
+  Bytes segment(kSegmentHeaderBytes);
+  ByteWriter(segment).fixed(hash_bytes(hashed, kStoreId), 8);
+  ByteWriter(segment).bytes(hashed);
+  ByteWriter(segment).bytes(input);
+  const auto file = scratch.segments->open({SegmentId{1}, SegmentKind::metadata});
+  file->write(0, segment);
+  file->truncate(segment.size());
+  allow_corruption([&] { find_last_commit(*scratch.segments, kStoreId); });
+  allow_corruption(
+      [&] { find_row_in_log(*scratch.segments, kStoreId, {.first = SegmentId{1}}, Key()); });
+}
+
+// The input is a list of changes to a sealed segment, and then the fields of a sound last footer.
+[[maybe_unused]] void seal(ByteView input) {
+  constexpr SegmentName kName{SegmentId{1}};
+  static const Scratch scratch;
+  static const Bytes original = [&] {
+    const auto file = scratch.segments->open(kName);
+    file->write(0, samples::text(20'000, 1));
+    seal_segment(*file, kStoreId, kName, 20'000);
+    return test::read_host_file(scratch.directory->path_of(to_string(kName)));
+  }();
+  const auto file = scratch.segments->open(kName);
+  Bytes bytes = original;
+  for (ByteReader in(input); in.remaining() >= 4;)
+    bytes[in.fixed(3) % bytes.size()] ^= 1U << in.byte() % 8;
+  file->write(0, bytes);
+  const auto image = examine_segment(*scratch.segments, kStoreId, kName);
+  DICTFS_ASSERT(!image || image->state == SegmentImage::State::beyond_repair ||
+                image->bytes == original);
+
+  const auto footer = MutableBytes(bytes).last(kPageBytes);
+  std::ranges::copy(input.first(std::min<size_t>(input.size(), 1024)), &footer[8]);
+  put_fixed(footer.last(8), hash_bytes(footer.first(kPageBytes - 8), kStoreId ^ 2));
+  file->write(0, bytes);
+  examine_segment(*scratch.segments, kStoreId, kName);
+}
+
 Bytes make_database() {
   test::TestStore store;
   for (uint64_t i = 0; i < 120; ++i) {

@@ -111,6 +111,17 @@ TEST(Journal, AcceptedWritesAreKeptWhenNoFileCanGrowAnyMore) {
   EXPECT_EQ(store.read("file"), data);
 }
 
+TEST(Journal, HostThatSetsNoBlocksAsideRefusesWritesEarlyAndStillDeletes) {
+  SimulatedDisk disk;
+  disk.space = {.total_bytes = 1024 * kMiB, .free_bytes = 100 * kMiB, .keeps_blocks = false};
+  TestStore store(disk.under(small_options()));
+  store.write("file", as_bytes("accepted"));
+  disk.space->free_bytes = 60 * kMiB;
+  EXPECT_EQ(errno_of([&] { store.write("file", as_bytes("refused")); }), ENOSPC);
+  store.unlink("file");
+  store.close();
+}
+
 TEST(Journal, DamagedRunStopsWritesToItsFileAloneAndLosesNone) {
   set_log_level(LogLevel::off);
   TestStore store;

@@ -1,3 +1,14 @@
+store_rig_dep = declare_dependency(
+  link_with: static_library('store_rig', 'simulated_disk.cpp', 'workload.cpp',
+    dependencies: [test_store_dep, gtest_dep], override_options: test_options),
+  dependencies: [test_store_dep, gtest_dep])
+
+# CI also runs these under ThreadSanitizer.
+test('threads',
+  executable('threads_test', 'concurrency_test.cpp', 'stall_test.cpp',
+    dependencies: [store_rig_dep], override_options: test_options),
+  suite: 'unit', timeout: 120)
+
 test('store',
   executable('store_test',
     'crash_test.cpp',
@@ -7,12 +18,9 @@ test('store',
     'model_test.cpp',
     'polled_read_test.cpp',
     'seal_test.cpp',
-    'simulated_disk.cpp',
     'snapshot_test.cpp',
-    'stall_test.cpp',
     'store_test.cpp',
-    'workload.cpp',
-    dependencies: [test_store_dep, gtest_dep], override_options: test_options),
+    dependencies: [store_rig_dep], override_options: test_options),
   suite: 'unit', timeout: 300, env: {'DICTFS_FIXTURES': meson.project_source_root() / 'tests/fixtures'})
 
 test('check',

@@ -140,6 +140,47 @@ TEST(MetadataLog, StaysBoundedUnderADaysWorthOfSmallCommits) {
   EXPECT_LT(peak, kMiB);
 }
 
+// Without threads: the work happens in the pauses of a copy.
+TEST(MetadataLog, CommitsGoOnBetweenTheStepsOfACheckpointAndARewrite) {
+  TestStore store;
+  const Bytes value = samples::random(1000, 1);
+  const auto set = [&](int file, const std::string& name) {
+    store.fs().attributes().set(store.status(std::to_string(file)).id, name, value, 0, {});
+  };
+  constexpr int kFiles = 2500;
+  for (int file = 0; file < kFiles; ++file) {
+    store.create(std::to_string(file));
+    set(file, "user.first");
+  }
+  store.store().flush();
+  int pauses = 0;
+  const ProgressCallback work = [&](const Progress&) {
+    ++pauses;
+    store.unlink(std::to_string(pauses));
+    set(0, fmt::format("user.{}", pauses));
+    set(kFiles - 1, fmt::format("user.{}", pauses));
+    store.store().flush();
+  };
+  store.store().engine().committer.checkpoint(work);
+  const int pauses_in_checkpoint = pauses;
+  store.store().engine().committer.rewrite_database(work);
+  EXPECT_GE(pauses_in_checkpoint, 2);
+  EXPECT_GE(pauses - pauses_in_checkpoint, 2);
+  store.kill();
+
+  // First the rewritten database, and then what the log makes of it.
+  for (const bool rebuilt : {false, true}) {
+    if (rebuilt) {
+      open_host_directory(store.path())->remove(kDatabaseFile);
+      repair(store.path());
+    }
+    EXPECT_EQ(problems_in(store.path()), "");
+    store.open(read_only_options());
+    EXPECT_EQ(store.row_count(Table::attributes), static_cast<size_t>(kFiles + pauses));
+    store.kill();
+  }
+}
+
 TEST(MetadataLog, CompactLeavesNoTraceOfADeletedNameOrOfJournaledData) {
   const std::string secret = "q7Zk2Xw9Lp4Vb8Nm";
   TestStore store;

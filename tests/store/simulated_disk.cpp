@@ -86,7 +86,7 @@ class SimulatedDisk::Directory final : public store::Directory {
     return host_->stable_path_of(name);
   }
   std::unique_ptr<store::File> create_unnamed() override { return nullptr; }
-  store::HostSpace space() override { return host_->space(); }
+  store::HostSpace space() override { return disk_.space.value_or(host_->space()); }
 
   std::unique_ptr<store::File> open(const std::string& name, store::OpenMode mode) override {
     const auto held = disk_.hold();

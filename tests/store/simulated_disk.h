@@ -24,6 +24,8 @@ class SimulatedDisk {
   static bool can_fail(std::string_view call) { return !call.starts_with("committ"); }
   // Runs before each write and database commit, and may block: other calls go on meanwhile.
   std::function<void(const std::string& name)> before_write;
+  // What it says of its space, if not what the host does.
+  std::optional<store::HostSpace> space;
   // True makes a sync do nothing, as if the store had left it out.
   std::function<bool(const std::string& name)> skips_sync;
 

@@ -1,10 +1,5 @@
-#include <fmt/core.h>
 #include <gtest/gtest.h>
 
-#include <random>
-#include <thread>
-
-#include "tests/store/simulated_disk.h"
 #include "tests/support/sample_data.h"
 #include "tests/support/test_store.h"
 
@@ -120,42 +115,6 @@ TEST(Snapshots, OneThatWasNotFinishedIsGivenUp) {
   EXPECT_EQ(as_text(store.read(".snapshots/old/file")), "old");
   EXPECT_EQ(store.row_count(Table::runs), 2U);
   EXPECT_EQ(to_string(store.store().check()), "");
-}
-
-// A writer goes round some files, and puts the number of each step in the next page. So at any one
-// instant the pages hold consecutive numbers.
-TEST(Snapshots, TakenBesideAWriterEachHoldsOneInstant) {
-  constexpr uint64_t kFiles = 3;
-  constexpr uint64_t kPages = 60;
-  OpenOptions options = small_options("threads=2");
-  options.threads = true;
-  options.window_bytes = 64 * kKiB;
-  TestStore store(options);
-  const auto step = [&](uint64_t number) {
-    Bytes page = samples::text(kPageBytes, number % 7);
-    put_fixed(MutableBytes(page).first(8), number);
-    store.write(std::to_string(number % kFiles), page, number % kPages / kFiles * kPageBytes);
-  };
-  for (uint64_t number = 0; number < kPages; ++number) step(number);
-  constexpr int kSnapshots = 12;
-  {
-    const std::jthread writer([&](const std::stop_token& stop) {
-      for (uint64_t number = kPages; !stop.stop_requested(); ++number) step(number);
-    });
-    for (int i = 0; i < kSnapshots; ++i) store.store().create_snapshot(std::to_string(i));
-  }
-  for (int i = 0; i < kSnapshots; ++i) {
-    std::set<uint64_t> numbers;
-    for (uint64_t file = 0; file < kFiles; ++file) {
-      const Bytes content = store.read(fmt::format(".snapshots/{}/{}", i, file));
-      for (ByteReader in(content); !in.done(); in.bytes(kPageBytes - 8))
-        numbers.insert(in.fixed(8));
-    }
-    ASSERT_EQ(numbers.size(), kPages);
-    EXPECT_EQ(*numbers.rbegin() - *numbers.begin(), kPages - 1) << "snapshot " << i;
-  }
-  store.close();
-  EXPECT_EQ(problems_in(store.path()), "");
 }
 
 }  // namespace

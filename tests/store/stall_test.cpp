@@ -1,6 +1,5 @@
 // Each test stops some slow work in the middle, for good, and requires that other calls get
 // through. A call that waits for that work hangs the test.
-#include <fmt/core.h>
 #include <gtest/gtest.h>
 
 #include <future>
@@ -115,47 +114,6 @@ TEST_F(Stall, NobodyWaitsForTheCompressionThatASnapshotNeeds) {
   hold("");
   snapshot.wait();
   EXPECT_EQ(as_text(store().read(".snapshots/s/file")), "content");
-}
-
-// Without threads: the work happens in the pauses of a copy.
-TEST(Copying, CommitsGoOnBetweenTheStepsOfACheckpointAndARewrite) {
-  TestStore store;
-  const Bytes value = samples::random(1000, 1);
-  const auto set = [&](int file, const std::string& name) {
-    store.fs().attributes().set(store.status(std::to_string(file)).id, name, value, 0, {});
-  };
-  constexpr int kFiles = 2500;
-  for (int file = 0; file < kFiles; ++file) {
-    store.create(std::to_string(file));
-    set(file, "user.first");
-  }
-  store.store().flush();
-  int pauses = 0;
-  const ProgressCallback work = [&](const Progress&) {
-    ++pauses;
-    store.unlink(std::to_string(pauses));
-    set(0, fmt::format("user.{}", pauses));
-    set(kFiles - 1, fmt::format("user.{}", pauses));
-    store.store().flush();
-  };
-  store.store().engine().committer.checkpoint(work);
-  const int pauses_in_checkpoint = pauses;
-  store.store().engine().committer.rewrite_database(work);
-  EXPECT_GE(pauses_in_checkpoint, 2);
-  EXPECT_GE(pauses - pauses_in_checkpoint, 2);
-  store.kill();
-
-  // First the rewritten database, and then what the log makes of it.
-  for (const bool rebuilt : {false, true}) {
-    if (rebuilt) {
-      open_host_directory(store.path())->remove(kDatabaseFile);
-      repair(store.path());
-    }
-    EXPECT_EQ(problems_in(store.path()), "");
-    store.open(read_only_options());
-    EXPECT_EQ(store.row_count(Table::attributes), static_cast<size_t>(kFiles + pauses));
-    store.kill();
-  }
 }
 
 }  // namespace

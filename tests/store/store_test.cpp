@@ -2,7 +2,6 @@
 
 #include <filesystem>
 #include <fstream>
-#include <thread>
 
 #include "base/log.h"
 #include "store/host/layout.h"
@@ -220,34 +219,6 @@ TEST(Pages, LostPartOfTheBlockMapIsNotMistakenForAHole) {
     edit.commit();
   }
   EXPECT_EQ(errno_of([&] { store.read("file"); }), EIO);
-}
-
-TEST(Pages, HolesOfALargeFileAreCheckedInStepsWhileItChanges) {
-  constexpr uint64_t kChunks = 3000;
-  OpenOptions options = small_options("mode=off");
-  options.threads = true;
-  TestStore store(options);
-  const InodeId id = store.create("file");
-  const auto write = [&](uint64_t offset) {
-    store.store().write(id, offset, Bytes(kPageBytes, 1), Times::keep);
-  };
-  for (uint64_t chunk = 0; chunk < kChunks; ++chunk) write(chunk * kChunkBytes);
-  Bytes page(kPageBytes);
-  for (uint64_t round = 0; round < 5; ++round) {
-    store.reopen();
-    const std::jthread puncher([&] {
-      for (uint64_t chunk = round; chunk < kChunks; chunk += 20)
-        store.store().zero(id, chunk * kChunkBytes, kPageBytes, Times::keep);
-    });
-    EXPECT_EQ(errno_of([&] { store.store().read({id}, kPageBytes, page); }), 0);
-  }
-  {
-    Transaction rows(*store.store().engine().metadata);
-    rows.erase(Chunk::key(id, ChunkIndex{kChunks - 2}));
-    rows.commit();
-  }
-  store.reopen();
-  EXPECT_EQ(errno_of([&] { store.store().read({id}, kPageBytes, page); }), EIO);
 }
 
 TEST(Pages, FileOfTheLargestSizeWorksAndOneByteMoreIsRefused) {

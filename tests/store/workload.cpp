@@ -1,11 +1,14 @@
 #include "tests/store/workload.h"
 
+#include <gtest/gtest.h>
+
 #include "store/common/checksum.h"
 #include "tests/support/sample_data.h"
 
 namespace dictfs::test {
 namespace {
 
+using store::Table;
 using store::Times;
 
 constexpr uint64_t kFileCount = 5;
@@ -49,6 +52,25 @@ uint64_t fingerprint(const Picture& picture) {
     hash = store::hash_bytes(content, store::hash_bytes(as_bytes(path), hash));
   }
   return hash;
+}
+
+void expect_all_space_returns(TestStore& store) {
+  store.close();
+  store.open({.access = store::OpenOptions::Access::read_only});
+  EXPECT_EQ(to_string(store.store().check()), "");
+  store.reopen();
+  for (const auto& [id, info] : store.store().snapshots()) store.store().delete_snapshot(info.name);
+  for (const auto& [path, content] : picture_of(store)) store.unlink(path);
+  store.store().compact(ignore_progress);
+  for (const Table table : {Table::entries, Table::chunks, Table::orphans, Table::history,
+                            Table::history_index, Table::runs, Table::placements, Table::segments,
+                            Table::dictionaries, Table::dictionary_bodies, Table::dedup}) {
+    EXPECT_EQ(store.row_count(table), 0U) << name_of(table);
+  }
+  EXPECT_EQ(store.superblock().segment_bytes, 0U);
+  EXPECT_EQ(store.superblock().inode_count, 1U);
+  store.close();
+  EXPECT_LT(folder_bytes(store.path()), 192 * kKiB) << "half of it is the log's parity";
 }
 
 store::OpenOptions Workload::options_for(uint64_t seed) {

@@ -17,6 +17,9 @@ using Picture = std::map<std::string, Bytes>;
 Picture picture_of(TestStore& store);
 uint64_t fingerprint(const Picture& picture);
 
+// Checks the store, deletes all that it holds, and requires that nothing is left.
+void expect_all_space_returns(TestStore& store);
+
 class Workload {
  public:
   Workload(TestStore& store, uint64_t seed) : store_(store), random_(seed) {}

@@ -17,6 +17,7 @@ class Volume:
         self.path = Path(folder) / "mount"
         self.options = options
         self.environment = {}
+        self.before_start = None
         self.process = None
         self._log_file = Path(folder) / "mount.log"
         self.path.mkdir(parents=True)
@@ -50,6 +51,7 @@ class Volume:
                 stdout=log,
                 stderr=log,
                 env=os.environ | self.environment,
+                preexec_fn=self.before_start,
             )
         wait_until(lambda: is_mounted(self.path) or self.process.poll() is not None, "the mount")
         if self.process.poll() is not None:
