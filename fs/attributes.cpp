@@ -7,6 +7,7 @@
 #include <cerrno>
 
 #include "fs/acl.h"
+#include "fs/flags.h"
 
 namespace dictfs::fs {
 namespace {
@@ -63,6 +64,7 @@ bool has_own(TreeView& tree, InodeId id, const Inode& inode, std::string_view na
 // Sets one attribute, or without a value removes it if it is there.
 void store_attribute(Edit& edit, InodeId id, Inode& inode, std::string_view name,
                      std::optional<ByteView> value) {
+  require_none_of(kProtectingFlags, inode);
   const bool present = has_own(edit.tree(), id, inode, name);
   if (is_setting(name)) {
     assign(inode.settings, name, value);
@@ -77,6 +79,17 @@ void store_attribute(Edit& edit, InodeId id, Inode& inode, std::string_view name
   }
   inode.changed = Timestamp::now();
   edit.put_inode(id, inode);
+}
+
+// A kernel that caches writes sends a file's own times as a change: the modification time while the
+// file has writers, and the same time again whenever it sends the change time.
+void require_allowed(const StatusChange& change, const Inode& inode, bool has_writers) {
+  if (change.permissions || change.uid || change.gid || change.size) {
+    require_none_of(kProtectingFlags, inode);
+  } else if (change.accessed ||
+             (change.modified.value_or(inode.modified) != inode.modified && !has_writers)) {
+    require_none_of(change.is_touch ? kImmutable : kProtectingFlags, inode);
+  }
 }
 
 }  // namespace
@@ -115,11 +128,15 @@ Status Attributes::change(FileId file, const StatusChange& change) {
   const InodeId id = changeable(file);
   if (change.size) {
     holds_.require_not_exported(id);
+    store_.view([&](store::MetadataReader& reader) {
+      require_none_of(kProtectingFlags, TreeView(reader).inode(id));
+    });
     store_.resize(id, *change.size, store::Resize::exact,
                   change.modified ? store::Times::keep : store::Times::update);
   }
   return store_.change(Growth::none(), [&](Edit& edit) {
     const Inode before = edit.tree().inode(id);
+    require_allowed(change, before, holds_.has_writers(file));
     Inode inode = before;
     if (change.permissions) {
       inode.mode = (inode.mode & S_IFMT) | (*change.permissions & ALLPERMS);
@@ -137,6 +154,25 @@ Status Attributes::change(FileId file, const StatusChange& change) {
     inode.changed = change.changed.value_or(Timestamp::now());
     if (inode != before) edit.put_inode(id, inode);
     return Status{file, inode, store_.buffered_bytes(edit.transaction(), file)};
+  });
+}
+
+void Attributes::set_flags(FileId file, uint32_t flags, const Caller& caller) {
+  const InodeId id = changeable(file);
+  store_.change(Growth::none(), [&](Edit& edit) {
+    Inode inode = edit.tree().inode(id);
+    const uint32_t changed = inode.flags ^ flags;
+    if ((changed & ~kKnownFlags) != 0) throw Error::refused(EOPNOTSUPP);
+    // Kernels before 5.13 check neither.
+    if (caller.uid != 0 && (caller.uid != inode.uid || (changed & kProtectingFlags) != 0)) {
+      throw Error::refused(EPERM);
+    }
+    if (changed == 0) return;
+    if ((inode.flags & flags & kImmutable) != 0) require_none_of(kImmutable, inode);
+    if ((changed & flags & kProtectingFlags) != 0) holds_.protect(id, inode.size, true);
+    inode.flags = flags;
+    inode.changed = Timestamp::now();
+    edit.put_inode(id, inode);
   });
 }
 

@@ -32,6 +32,7 @@ struct StatusChange {
   std::optional<store::Timestamp> accessed;
   std::optional<store::Timestamp> modified;
   std::optional<store::Timestamp> changed;  // Now, if unset.
+  bool is_touch = false;                    // The times were asked for as "now".
 };
 
 // Changes an inode's status and extended attributes, keeping its mode and ACL in step. Thread-safe.
@@ -42,6 +43,9 @@ class Attributes {
   Status change(FileId file, const StatusChange& change);
   // Clears privilege_bits(). False if there were none.
   bool drop_privileges(FileId file, const Caller& caller);
+  // Those of flags.h; any other is refused with EOPNOTSUPP. Only root may change the protecting
+  // ones, and a front end must first have brought in what its cache holds for the file.
+  void set_flags(FileId file, uint32_t flags, const Caller& caller);
 
   std::optional<Bytes> get(FileId file, std::string_view name);
   std::vector<std::string> list(FileId file);

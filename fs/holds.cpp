@@ -83,7 +83,10 @@ void Holds::close(FileId file, bool writing) {
     const std::lock_guard lock(mutex_);
     Users& users = users_.at(file.inode);
     --users.opens;
-    if (writing && --users.writers == 0) users.cached_while_written = false;
+    if (writing && --users.writers == 0) {
+      users.cached_while_written = false;
+      users.protected_bytes.reset();
+    }
   }
   release(file);
 }
@@ -103,6 +106,17 @@ std::vector<FileId> Holds::files_with_writers() {
     if (users.writers > 0) files.push_back({inode});
   }
   return files;
+}
+
+void Holds::protect(InodeId inode, uint64_t size_bytes, bool anew) {
+  const std::lock_guard lock(mutex_);
+  const auto found = users_.find(inode);
+  if (found == users_.end() || found->second.writers == 0) return;
+  if (anew || !found->second.protected_bytes) found->second.protected_bytes = size_bytes;
+}
+
+std::optional<uint64_t> Holds::protected_bytes(InodeId inode) {
+  return users_of(inode).protected_bytes;
 }
 
 void Holds::note_cached_read(FileId file) {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <mutex>
+#include <optional>
 #include <unordered_map>
 #include <vector>
 
@@ -34,6 +35,12 @@ class Holds {
   bool is_open(FileId file);
   std::vector<FileId> files_with_writers();
 
+  // Notes that the file has a protecting flag and `size_bytes`, until its writers have gone. An
+  // earlier size stays unless `anew`. Safe under the metadata lock.
+  void protect(InodeId inode, uint64_t size_bytes, bool anew);
+  // Nothing if the file's writers need no checking.
+  std::optional<uint64_t> protected_bytes(InodeId inode);
+
   // Whether a front end has filled its cache from the file during the time that it has had writers.
   void note_cached_read(FileId file);
   bool was_cached_while_written(InodeId inode);
@@ -48,6 +55,7 @@ class Holds {
     uint64_t holds = 0;
     uint32_t opens = 0;
     uint32_t writers = 0;
+    std::optional<uint64_t> protected_bytes;
     bool orphaned = false;
     bool unnamed = false;
     bool cached_while_written = false;

@@ -7,6 +7,7 @@
 
 #include "fs/acl.h"
 #include "fs/browser.h"
+#include "fs/flags.h"
 
 namespace dictfs::fs {
 namespace {
@@ -64,6 +65,8 @@ class NameEdit {
   void attach(const Place& place, InodeId id) {
     Inode& directory = inode(place.directory);
     Inode& child = inode(id);
+    require_none_of(kImmutable, directory);
+    require_none_of(kProtectingFlags, child);
     require(child.links < UINT32_MAX && directory.links < UINT32_MAX, EMLINK);
     edit_.put_entry(place.directory, {std::string(place.name), id, child.mode & S_IFMT});
     ++directory.size;
@@ -76,6 +79,8 @@ class NameEdit {
   void detach(const Place& place, InodeId id) {
     Inode& directory = inode(place.directory);
     Inode& child = inode(id);
+    require_none_of(kProtectingFlags, directory);
+    require_none_of(kProtectingFlags, child);
     edit_.erase_entry(place.directory, place.name);
     --directory.size;
     directory.links -= child.is_directory() ? 1 : 0;
@@ -162,6 +167,9 @@ InodeId add_node(NameEdit& change, InodeId directory, std::string_view name,
           S_ISREG(node.mode) ? codecs::guess_type_from_name(name) : codecs::DataType::unknown,
       .link_target = std::string(node.link_target),
       .born = change.now(),
+      .flags = S_ISREG(node.mode) || S_ISDIR(node.mode)
+                   ? change.inode(directory).flags & kInheritedFlags
+                   : 0,
   });
   inherit_permissions(change, directory, id, caller);
   return id;
@@ -188,6 +196,7 @@ Status Names::create_unnamed(FileId directory, uint32_t permissions, const Calle
   Status status = store_.change(Growth::by(), [&](Edit& edit) {
     NameEdit change(edit);
     require(change.inode(parent).is_directory(), ENOTDIR);
+    require_none_of(kImmutable, change.inode(parent));
     const InodeId id = add_node(change, parent, "", {S_IFREG | (permissions & ALLPERMS)}, caller);
     edit.set_row(store::orphan_key(id), Bytes());
     change.put_inodes();

@@ -25,7 +25,16 @@ void hold_if_ahead(Mount& mount, InodeId inode) {
   if (store.is_ahead(inode)) mount.loop->wait_for_requests([&] { store.catch_up(inode); });
 }
 
+void reply_extended_status(fuse_req_t request, const Status& status) {
+  const fuse_entry_param entry = entry_of(mount_of(request), status);
+  std::optional<timespec> born;
+  if (const auto& time = status.inode.born) born = timespec{time->seconds, time->nanoseconds};
+  const Bytes reply = statx_reply(entry.attr, born, static_cast<uint64_t>(entry.attr_timeout));
+  fuse_reply_buf(request, as_text(reply).data(), reply.size());
+}
+
 void on_getattr(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
+  const auto reply = RequestLoop::current_request().is_statx ? reply_extended_status : reply_status;
   serve(request, node, [&](Filesystem& filesystem) {
     Mount& mount = mount_of(request);
     // A write() asks this first, with its handle, when the status is stale. It is the one way to
@@ -36,7 +45,7 @@ void on_getattr(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
       if (code != 0) throw Error::refused(code);
     }
     if (info == nullptr) require_current_inode(mount, file_of(node));
-    reply_status(request, filesystem.browser().status(file_of(node)));
+    reply(request, filesystem.browser().status(file_of(node)));
   });
 }
 
@@ -54,6 +63,7 @@ StatusChange change_of(const struct stat& facts, int fields) {
   if (has(FUSE_SET_ATTR_ATIME)) change.accessed = time(facts.st_atim, FUSE_SET_ATTR_ATIME_NOW);
   if (has(FUSE_SET_ATTR_MTIME)) change.modified = time(facts.st_mtim, FUSE_SET_ATTR_MTIME_NOW);
   if (has(FUSE_SET_ATTR_CTIME)) change.changed = time(facts.st_ctim, 0);
+  change.is_touch = has(FUSE_SET_ATTR_ATIME_NOW);
   return change;
 }
 

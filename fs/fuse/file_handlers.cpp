@@ -22,9 +22,13 @@ void on_open(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
     const FileId file = file_of(node);
     require_current_inode(mount, file);
     filesystem.holds().open(file, is_writing(*info));
-    if (mount.refused_writes.is_outdated(file)) {
+    try {
+      if (mount.refused_writes.is_outdated(file)) throw Error::refused(ESTALE);
+      if (is_writing(*info))
+        filesystem.contents().admit_writer(file.inode, (info->flags & O_APPEND) != 0);
+    } catch (const std::exception&) {
       filesystem.holds().close(file, is_writing(*info));
-      throw Error::refused(ESTALE);
+      throw;
     }
     describe_open_file(*info);
     if (mount.refused_writes.has_stale_pages(file)) info->keep_cache = 0;
@@ -80,6 +84,7 @@ void on_write(fuse_req_t request, fuse_ino_t node, const char* data, size_t size
     }
     try {
       if (info->writepage != 0) require_no_gap(mount, {id}, offset);
+      filesystem.contents().admit_write(id, offset, as_bytes({data, size}));
       filesystem.store().write(
           id, offset, as_bytes({data, size}), mount.times,
           info->writepage != 0 ? store::Pacing::by_caller : store::Pacing::here);
@@ -133,6 +138,7 @@ void on_copy_file_range(fuse_req_t request, fuse_ino_t source, off_t source_offs
                         fuse_file_info* /*source_info*/, fuse_ino_t node, off_t offset,
                         fuse_file_info* /*info*/, size_t length, int /*flags*/) {
   serve(request, node, [&](Filesystem& filesystem) {
+    filesystem.contents().admit_copy_into(changeable(file_of(node)));
     const uint64_t copied =
         filesystem.store().copy(file_of(source), source_offset, changeable(file_of(node)), offset,
                                 std::min(length, kMaxCopyBytes), mount_of(request).times);

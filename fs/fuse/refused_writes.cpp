@@ -128,7 +128,7 @@ RefusedWrites::Standing RefusedWrites::standing(FileId file) {
   });
 }
 
-void RefusedWrites::note_entry(FileId file, uint32_t generation) {
+void RefusedWrites::note_entry(FileId file, uint8_t generation) {
   with_record(file, [&](Record& record) {
     if (record.state == State::superseded && generation == record.generation) {
       record.state = State::current;

@@ -59,13 +59,13 @@ class RefusedWrites {
   bool is_outdated(FileId file);
 
   struct Standing {
-    uint32_t generation = 0;
+    uint8_t generation = 0;
     bool is_in_doubt = false;  // The kernel must not cache the file's status.
   };
   // Safe under the metadata lock.
   Standing standing(FileId file);
   // An entry with this generation is on its way to the kernel.
-  void note_entry(FileId file, uint32_t generation);
+  void note_entry(FileId file, uint8_t generation);
 
  private:
   using Clock = std::chrono::steady_clock;
@@ -75,7 +75,7 @@ class RefusedWrites {
     Clock::time_point refused_at;
     int error = 0;
     bool is_told = false;
-    uint32_t generation = 0;  // Lasts as long as the mount, as two look-ups must not differ in it.
+    uint8_t generation = 0;  // Lasts as long as the mount, as two look-ups must not differ in it.
     bool has_stale_pages = false;
     State state = State::current;
     pid_t shrinker = 0;

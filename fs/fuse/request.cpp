@@ -19,6 +19,17 @@ timespec to_timespec(store::Timestamp time) {
   return {time.seconds, time.nanoseconds};
 }
 
+// A crash can undo the making of a file, and another then gets its number. The birth time keeps a
+// handle of the first from opening the second. The lowest byte is left for RefusedWrites.
+uint32_t first_generation(const Status& status) {
+  const auto& born = status.inode.born;
+  if (!born || status.id == kRoot) return 0;
+  const uint64_t nanoseconds =
+      static_cast<uint64_t>(born->seconds) * 1'000'000'000 + born->nanoseconds;
+  // Multiplying spreads a coarse clock's ticks over the bits that are kept.
+  return static_cast<uint32_t>(nanoseconds * 0x9e3779b97f4a7c15 >> 40) << 8;
+}
+
 }  // namespace
 
 int errno_of_current_exception(fuse_ino_t node) {
@@ -53,6 +64,7 @@ fuse_entry_param entry_of(Mount& mount, const Status& status) {
   fuse_entry_param entry{
       .ino = status.id.bits(), .attr_timeout = kCacheSeconds, .entry_timeout = kCacheSeconds};
   struct stat& facts = entry.attr;
+  entry.generation = first_generation(status);
   facts.st_ino = status.id.bits();
   facts.st_mode = inode.mode;
   facts.st_nlink = inode.links;
@@ -78,14 +90,14 @@ fuse_entry_param entry_of(Mount& mount, const Status& status) {
     entry.attr_timeout = 0;
   }
   const RefusedWrites::Standing standing = mount.refused_writes.standing(status.id);
-  entry.generation = standing.generation;
+  entry.generation |= standing.generation;
   if (standing.is_in_doubt) entry.attr_timeout = 0;
   return entry;
 }
 
 void hold_entry(Mount& mount, const fuse_entry_param& entry) {
   mount.filesystem.holds().retain(file_of(entry.ino));
-  mount.refused_writes.note_entry(file_of(entry.ino), entry.generation);
+  mount.refused_writes.note_entry(file_of(entry.ino), static_cast<uint8_t>(entry.generation));
 }
 
 void describe_open_file(fuse_file_info& info) {

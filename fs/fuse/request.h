@@ -66,6 +66,7 @@ void hold_entry(Mount& mount, const fuse_entry_param& entry);
 void add_name_handlers(fuse_lowlevel_ops& handlers);
 void add_attribute_handlers(fuse_lowlevel_ops& handlers);
 void add_file_handlers(fuse_lowlevel_ops& handlers);
+void add_flag_handlers(fuse_lowlevel_ops& handlers);
 
 // Readies `info` for a file that Holds::open() has accepted.
 void describe_open_file(fuse_file_info& info);

@@ -141,6 +141,7 @@ Session::Session(Filesystem& filesystem, const MountSettings& settings)
   add_name_handlers(handlers);
   add_attribute_handlers(handlers);
   add_file_handlers(handlers);
+  add_flag_handlers(handlers);
   Arguments arguments(settings);
   parts_->mount.reads_synchronously = std::ranges::count(settings.options, kSyncRead) > 0;
 

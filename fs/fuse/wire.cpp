@@ -1,8 +1,10 @@
 #include "fs/fuse/wire.h"
 
 #include <linux/fuse.h>
+#include <sys/sysmacros.h>
 
 #include <algorithm>
+#include <array>
 #include <climits>
 #include <cstddef>
 #include <cstring>
@@ -12,6 +14,17 @@ namespace {
 
 // Not in the headers of older kernels.
 constexpr uint32_t kTmpfileOpcode = 51;
+constexpr uint32_t kStatxOpcode = 52;
+struct StatxReply {
+  uint64_t cache_seconds = 0;
+  std::array<uint64_t, 3> unused{};
+  struct statx facts {};
+};
+static_assert(sizeof(StatxReply) == 288);
+
+statx_timestamp stamp_of(timespec time) {
+  return {.tv_sec = time.tv_sec, .tv_nsec = static_cast<uint32_t>(time.tv_nsec)};
+}
 
 // Older kernels send shorter forms, whose missing fields count as zero.
 template <typename Fields>
@@ -32,7 +45,8 @@ RequestSummary summarize(ByteView request) {
   const auto header = fields_of<fuse_in_header>(request);
   const ByteView body = request.subspan(std::min(request.size(), sizeof header));
   RequestSummary summary{.caller = static_cast<pid_t>(header.pid),
-                         .is_unnamed_create = header.opcode == kTmpfileOpcode};
+                         .is_unnamed_create = header.opcode == kTmpfileOpcode,
+                         .is_statx = header.opcode == kStatxOpcode};
   if (header.opcode == FUSE_READ) {
     summary.is_streaming = is_streaming(fields_of<fuse_read_in>(body));
   } else if (header.opcode == FUSE_WRITE) {
@@ -50,9 +64,32 @@ RequestSummary summarize(ByteView request) {
 
 void translate(MutableBytes request) {
   auto header = fields_of<fuse_in_header>(request);
-  if (header.opcode != kTmpfileOpcode) return;
-  header.opcode = FUSE_CREATE;
+  if (header.opcode != kTmpfileOpcode && header.opcode != kStatxOpcode) return;
+  header.opcode = header.opcode == kTmpfileOpcode ? FUSE_CREATE : FUSE_GETATTR;
   std::memcpy(request.data(), &header, std::min(request.size(), sizeof header));
+}
+
+Bytes statx_reply(const struct stat& facts, std::optional<timespec> born, uint64_t cache_seconds) {
+  StatxReply reply{.cache_seconds = cache_seconds};
+  struct statx& out = reply.facts;
+  out.stx_mask = STATX_BASIC_STATS | (born ? STATX_BTIME : 0);
+  out.stx_blksize = facts.st_blksize;
+  out.stx_nlink = facts.st_nlink;
+  out.stx_uid = facts.st_uid;
+  out.stx_gid = facts.st_gid;
+  out.stx_mode = facts.st_mode;
+  out.stx_ino = facts.st_ino;
+  out.stx_size = facts.st_size;
+  out.stx_blocks = facts.st_blocks;
+  out.stx_atime = stamp_of(facts.st_atim);
+  out.stx_btime = stamp_of(born.value_or(timespec{}));
+  out.stx_ctime = stamp_of(facts.st_ctim);
+  out.stx_mtime = stamp_of(facts.st_mtim);
+  out.stx_rdev_major = major(facts.st_rdev);
+  out.stx_rdev_minor = minor(facts.st_rdev);
+  Bytes bytes(sizeof reply);
+  std::memcpy(bytes.data(), &reply, sizeof reply);
+  return bytes;
 }
 
 // A request may ask for 256 of the host's pages, which with pages of 16 KiB is 1,024 of ours.

@@ -1,9 +1,11 @@
 // The few things in FUSE's raw messages that libfuse does not show or set.
 #pragma once
 
+#include <sys/stat.h>
 #include <sys/types.h>
 #include <sys/uio.h>
 
+#include <optional>
 #include <span>
 #include <vector>
 
@@ -17,6 +19,7 @@ struct RequestSummary {
   bool is_streaming = false;  // A large read or write far into a file, so seldom the only one.
   bool is_unprivileged_write = false;
   bool is_unnamed_create = false;          // O_TMPFILE. See translate().
+  bool is_statx = false;                   // Likewise. It needs a statx_reply().
   bool offers_privilege_dropping = false;  // The first request of a mount may.
 };
 
@@ -24,6 +27,8 @@ RequestSummary summarize(ByteView request);
 // Turns a request that libfuse 3.14 does not know into one of the same layout that it does. Its
 // handler tells the two apart by the summary, which must be taken first.
 void translate(MutableBytes request);
+
+Bytes statx_reply(const struct stat& facts, std::optional<timespec> born, uint64_t cache_seconds);
 
 // A message to the kernel, header first.
 using Message = std::span<const iovec>;

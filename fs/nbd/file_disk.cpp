@@ -8,6 +8,7 @@
 #include "base/log.h"
 #include "base/serial.h"
 #include "base/text.h"
+#include "fs/flags.h"
 
 namespace dictfs::fs::nbd {
 namespace {
@@ -46,8 +47,10 @@ FileDisk::FileDisk(Filesystem& filesystem, std::string_view path, const Settings
       file_(find_or_make(filesystem, path, settings)) {
   take_from_other_front_ends();
   try {
-    size_bytes_ = filesystem_.browser().status(file_).inode.size;
+    const store::Inode inode = filesystem_.browser().status(file_).inode;
+    size_bytes_ = inode.size;
     if (!settings.read_only) {
+      require_none_of(kProtectingFlags, inode);
       store_.require_writable();
       grow_to(settings.size_bytes.value_or(0));
     }

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import stat
 import subprocess
 
@@ -133,3 +134,35 @@ def test_a_read_after_an_asynchronous_direct_write_is_not_stale(volume, folder):
         for reader in readers:
             reader.kill()
             reader.wait()
+
+
+def test_a_handle_never_opens_a_later_file_of_the_same_number(volume, folder):
+    need_root()
+    volume.unmount()
+    # Going back to a copy undoes the first file as a crash can.
+    run("cp", "-a", volume.store, folder / "before")
+    (volume.mount() / "first").write_text("first")
+    number, handle = (volume / "first").stat().st_ino, calls.handle_of(volume / "first")
+    volume.unmount()
+    volume.store = folder / "before"
+    (volume.mount() / "second").write_text("second")
+    assert (volume / "second").stat().st_ino == number
+    with fails_with(errno.ESTALE):
+        read_by_handle(volume, handle)
+
+
+def test_the_birth_time_stays(volume):
+    if tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) < (6, 6):
+        pytest.skip("NOT RUN: FUSE has no statx before Linux 6.6")
+    need_root()
+    file = volume / "file"
+    os.mknod(volume / "device", stat.S_IFCHR | 0o600, os.makedev(300, 70000))
+    file.touch(0o640, exist_ok=False)
+    made = file.stat().st_ctime_ns
+    file.write_text("content")
+    os.utime(file, ns=(1, 2))
+    volume.remount()
+    shown = run("stat", "--cached=never", "-c%.9W %.9X %.9Y %s %a %h", file).stdout
+    assert shown.replace(".", "").split() == [f"{made}", f"{1:010}", f"{2:010}", "7", "640", "1"]
+    shown = run("stat", "--cached=never", "-c%W %Hr %Lr", volume / "device").stdout
+    assert shown.split()[1:] == ["300", "70000"]

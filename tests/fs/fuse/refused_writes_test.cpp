@@ -30,7 +30,7 @@ TEST_F(RefusedWritesTest, AnInodeIsSupersededOnlyAfterItsLastWriterAndUntilANewE
   refused.note(file.inode, 100, ENOSPC);
   EXPECT_FALSE(refused.settle(file.inode, 99));
   store.fs().holds().close(file, true);
-  const uint32_t before = refused.standing(file).generation;
+  const uint8_t before = refused.standing(file).generation;
   EXPECT_TRUE(refused.settle(file.inode, 99));
   refused.end_outdated(file.inode, false);
   refused.note_entry(file, before);

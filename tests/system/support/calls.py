@@ -3,14 +3,17 @@
 import contextlib
 import ctypes
 import errno
+import fcntl
 import mmap
 import os
 import struct
 
 KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 0x01, 0x02, 0x08, 0x10
 RENAME_NOREPLACE, RENAME_EXCHANGE, RENAME_WHITEOUT = 1, 2, 4
+IMMUTABLE = 0x10
 
 _AT_FDCWD = -100
+_FS_IOC_SETFLAGS = 0x40086602
 _AIO_CALLS = {"x86_64": (206, 207, 209, 208), "aarch64": (0, 1, 2, 4)}
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -63,6 +66,10 @@ def link_descriptor(descriptor, path):
     follow = 0x400
     source = f"/proc/self/fd/{descriptor}".encode()
     _check(_libc.linkat(_AT_FDCWD, source, _AT_FDCWD, os.fsencode(path), follow))
+
+
+def set_flags(descriptor, flags):
+    fcntl.ioctl(descriptor, _FS_IOC_SETFLAGS, struct.pack("I4x", flags))
 
 
 def fsync(path):
