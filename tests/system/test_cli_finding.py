@@ -6,6 +6,7 @@ import json
 import os
 import shutil
 import socket
+import sys
 from pathlib import Path
 
 import pytest
@@ -70,6 +71,8 @@ def test_commands_work_and_unmount_waits(new_volume, mishap, by_store):
     target = volume.store if by_store else volume.path
     dictfs("snapshot", "create", target, "one")
     assert os.listdir(volume / ".snapshots") == ["one"]
+    dictfs("stats", target)
+    dictfs("compact", target)
     assert f"mounted at {volume.path}" in dictfs("fsck", volume.store, status=8).stderr
     data = samples.mixed(2 * MIB)
     (volume / "file").write_bytes(data)
@@ -148,6 +151,31 @@ def test_the_abstract_socket_serves_data_only_to_who_can_reach_the_store(volume,
     for proof in (None, folder, volume.path):
         assert "permission denied" in ask(address, "snapshot.list", proof)["error"]["message"]
     assert ask(address, "snapshot.list", volume.store) == {"reply": {"snapshots": []}}
+
+
+# Listens under a name as another user, and runs a command. Prints what it was sent.
+STRANGER = '''
+import os, socket, subprocess, sys
+with socket.socket(socket.AF_UNIX) as listener:
+    os.seteuid(1)
+    listener.bind("\\0" + sys.argv[1])
+    listener.listen()
+    os.seteuid(0)
+    status = subprocess.run(sys.argv[2:], check=False).returncode
+    listener.setblocking(False)
+    print(listener.accept()[0].recv(100))
+sys.exit(status)
+'''
+
+
+def test_another_user_who_has_taken_the_name_is_not_asked(volume):
+    need_root()
+    need_programs("unshare")
+    name = abstract_address(volume)[1:]
+    delete_socket(volume)
+    stranger = ("unshare", "--net", sys.executable, "-c", STRANGER, name)
+    result = run(*stranger, DICTFS, "stats", volume.path, status=1)
+    assert "cannot be reached" in result.stderr and result.stdout == "b''\n"
 
 
 def test_a_suggested_command_can_be_pasted(folder):
