@@ -2,42 +2,59 @@
 
 #include <algorithm>
 #include <array>
+#include <atomic>
+#include <cstring>
 #include <map>
 
-#include "base/serial.h"
+#include "base/error.h"
 #include "codecs/learning/learner.h"
 #include "codecs/learning/sub_blocks.h"
-#include "codecs/selection/selector.h"
+#include "codecs/selection/group_encoder.h"
 
 namespace dictfs::codecs {
 
 struct WindowPlan {
-  struct Page {
-    const SearchSpace* space = nullptr;
-    const Candidate* sub_block = nullptr;
-  };
-
   std::map<std::pair<PageClass, Mode>, SearchSpace> spaces;
   Candidates sub_blocks;
-  std::vector<std::vector<Page>> groups;
+  std::vector<std::vector<PlannedPage>> runs;
 };
 
 namespace {
 
-// A sub-block dictionary is judged on a stretch of pages that ends where a group does.
+// A sub-block dictionary is judged on a stretch of pages that ends where a file does.
 constexpr size_t kMinStretchPages = 48;
 constexpr size_t kMaxStretchPages = 64;
+// This many fit in a tenth of the default cache.
+constexpr size_t kFewDictionaries = 24;
 
 struct Partition {
   std::vector<SourcePage> pages;
   // Those that may be learned from, and their places in the plan.
   std::vector<SourcePage> learnable;
-  std::vector<WindowPlan::Page*> planned;
+  std::vector<PlannedPage*> planned;
+  size_t grouped_pages = 0;
 };
 
-SourcePage page_of(const PageGroup& group, size_t index) {
-  DICTFS_ASSERT(!group.pages[index].empty() && group.pages[index].size() <= kPageBytes);
-  return {group.pages[index], group.file, group.first_page + index};
+using Partitions = std::map<SearchSpace*, Partition>;
+
+// Such a page gains nothing from a group, and is quicker to read without one.
+bool stays_alone(ByteView page, PageClass page_class) {
+  return page_class.type == DataType::compressed ||
+         std::memcmp(page.data(), page.data() + 1, page.size() - 1) == 0;
+}
+
+// The class that most of the bytes have.
+PageClass class_of_group(std::span<const InputPage> pages, std::span<const PageClass> classes) {
+  PageClass best;
+  size_t best_bytes = 0;
+  for (const PageClass page_class : classes) {
+    size_t bytes = 0;
+    for (size_t i = 0; i < pages.size(); ++i) {
+      bytes += classes[i] == page_class ? pages[i].bytes.size() : 0;
+    }
+    if (bytes > best_bytes) std::tie(best, best_bytes) = std::pair(page_class, bytes);
+  }
+  return best;
 }
 
 size_t stretch_end(std::span<const SourcePage> pages, size_t start) {
@@ -60,32 +77,46 @@ struct Compressor::Parts {
     return usable;
   }
 
-  std::map<SearchSpace*, Partition> partition_window(std::span<const PageGroup> window,
-                                                     WindowPlan& plan) const {
-    std::map<SearchSpace*, Partition> partitions;
-    plan.groups.reserve(window.size());
-    for (const PageGroup& group : window) {
-      const Policy& policy = group.policy;
-      auto& planned = plan.groups.emplace_back(group.pages.size());
-      for (size_t i = 0; i < group.pages.size(); ++i) {
-        const SourcePage page = page_of(group, i);
-        const PageClass page_class =
-            policy.mode == Mode::off ? PageClass() : classify_page(page.bytes, policy.type);
-        const auto [entry, is_new] = plan.spaces.try_emplace({page_class, policy.mode});
-        SearchSpace& space = entry->second;
-        if (is_new) space = {page_class, policy.mode, rules.methods_for(page_class, policy.mode)};
+  SearchSpace& space_for(PageClass page_class, Mode mode, WindowPlan& plan) const {
+    const auto [entry, is_new] = plan.spaces.try_emplace({page_class, mode});
+    if (is_new) entry->second = {page_class, mode, rules.methods_for(page_class, mode)};
+    return entry->second;
+  }
+
+  void partition_run(const PageRun& run, WindowPlan& plan, Partitions& partitions) const {
+    const std::span pages(run.pages);
+    std::vector<PageClass> classes(pages.size());
+    for (size_t i = 0; i < pages.size(); ++i) {
+      DICTFS_ASSERT(!pages[i].bytes.empty() && pages[i].bytes.size() <= kPageBytes);
+      if (run.mode != Mode::off) classes[i] = classify_page(pages[i].bytes, pages[i].type);
+    }
+    const auto is_alone = [&](size_t i) { return stays_alone(pages[i].bytes, classes[i]); };
+    std::vector<PlannedPage>& planned = plan.runs.emplace_back(pages.size());
+    const bool may_group = rules.may_group(run.mode);
+    for (size_t first = 0, count = 0; first < pages.size(); first += count) {
+      const size_t limit = may_group && !is_alone(first) ? run.joinable_from(first) : 1;
+      for (count = 1; count < limit && !is_alone(first + count);) ++count;
+      SearchSpace& space = space_for(
+          class_of_group(pages.subspan(first, count), std::span(classes).subspan(first, count)),
+          run.mode, plan);
+      planned[first].group_pages = count;
+      Partition& partition = partitions[&space];
+      partition.grouped_pages += count > 1 ? count : 0;
+      for (size_t i = first; i < first + count; ++i) {
         planned[i].space = &space;
-        Partition& partition = partitions[&space];
-        partition.pages.push_back(page);
-        if (!policy.learn) continue;
-        partition.learnable.push_back(page);
+        partition.pages.push_back({pages[i].bytes, pages[i].file, pages[i].index});
+        // A near copy will hardly need a dictionary.
+        if (!run.learn || pages[i].is_near_copy) continue;
+        partition.learnable.push_back(partition.pages.back());
         partition.planned.push_back(&planned[i]);
       }
     }
-    return partitions;
   }
 
   void find_dictionaries(const Partition& partition, SearchSpace& space, WindowPlan& plan) {
+    const bool loads_often = stored_dictionaries >= kFewDictionaries && space.mode != Mode::max;
+    space.packing = loads_often ? Mode::off : space.mode;
+    space.is_grouped = 2 * partition.grouped_pages > partition.pages.size();
     space.dictionaries = shortlist(usable_candidates(space.mode), partition.pages, space);
     if (rules.may_make(DictionaryKind::learned, space.mode)) {
       if (const CandidatePtr learned = learner.study(partition.learnable, space)) {
@@ -93,6 +124,8 @@ struct Compressor::Parts {
         pool.add(learned);
       }
     }
+    // A group's first page does for the others what a sub-block would.
+    if (space.is_grouped && rules.may_make(DictionaryKind::learned, space.mode)) return;
     SubBlockScout scout(rules, space);
     const std::span pages(partition.learnable);
     for (size_t start = 0, end = 0; start < pages.size(); start = end) {
@@ -110,6 +143,7 @@ struct Compressor::Parts {
   CandidatePool pool;
   const Rules rules;
   Learner learner;
+  std::atomic<size_t> stored_dictionaries = 0;
 };
 
 Compressor::Compressor(CompressorOptions options)
@@ -125,9 +159,21 @@ size_t Compressor::recompress_window_bytes(Mode mode) {
   return mode == Mode::max ? 32 * kMiB : write_window_bytes();
 }
 
-std::shared_ptr<const WindowPlan> Compressor::plan(std::span<const PageGroup> window) {
+Compressor::Allowed Compressor::allowed(const CompressorOptions& options, Mode mode) {
+  const Rules rules(options);
+  return {rules.may_group(mode), rules.may_share(mode), rules.may_have_bases(mode)};
+}
+
+size_t Compressor::bytes_without_dictionary(ByteView pages, Mode mode) {
+  const SearchSpace space{
+      .mode = mode, .methods = {find_method(mode == Mode::fast ? MethodId::lz4 : MethodId::zstd)}};
+  return space.trial_bytes({pages}, nullptr);
+}
+
+std::shared_ptr<const WindowPlan> Compressor::plan(std::span<const PageRun> window) {
   auto plan = std::make_shared<WindowPlan>();
-  const std::map<SearchSpace*, Partition> partitions = parts_->partition_window(window, *plan);
+  Partitions partitions;
+  for (const PageRun& run : window) parts_->partition_run(run, *plan, partitions);
   for (auto& [key, space] : plan->spaces) {
     if (space.dictionary_method() != nullptr)
       parts_->find_dictionaries(partitions.at(&space), space, *plan);
@@ -135,25 +181,11 @@ std::shared_ptr<const WindowPlan> Compressor::plan(std::span<const PageGroup> wi
   return plan;
 }
 
-EncodedGroup Compressor::encode(const WindowPlan& plan, std::span<const PageGroup> window,
-                                size_t index) {
-  const PageGroup& group = window[index];
-  EncodedGroup result;
-  result.pages.reserve(group.pages.size());
-  result.payloads.reserve(group.pages.size() * kPageBytes);
-  Selector selector(parts_->rules);
-  const Candidate* last_used = nullptr;
-  for (size_t i = 0; i < group.pages.size(); ++i) {
-    const WindowPlan::Page& planned = plan.groups[index][i];
-    const auto [choice, payload] =
-        selector.select(page_of(group, i), *planned.space, planned.sub_block);
-    ByteWriter(result.payloads).bytes(payload);
-    result.pages.push_back({choice.method->id, nullptr, payload.size()});
-    if (choice.candidate == nullptr) continue;
-    result.pages.back().dictionary = choice.candidate->dictionary;
-    if (choice.candidate != last_used) parts_->pool.touch(choice.candidate);
-    last_used = choice.candidate;
-  }
+EncodedRun Compressor::encode(const WindowPlan& plan, std::span<const PageRun> window, size_t index,
+                              BaseReader read_base) {
+  GroupEncoder encoder(parts_->rules, window[index], plan.runs[index], read_base);
+  EncodedRun result = encoder.encode();
+  for (const Candidate* candidate : encoder.chosen()) parts_->pool.touch(candidate);
   return result;
 }
 
@@ -190,6 +222,10 @@ std::vector<DictionaryPtr> Compressor::candidates() const {
     dictionaries.push_back(candidate->dictionary);
   }
   return dictionaries;
+}
+
+void Compressor::set_stored_dictionaries(size_t count) {
+  parts_->stored_dictionaries = count;
 }
 
 void Compressor::forget_samples() {

@@ -8,32 +8,14 @@
 #include <vector>
 
 #include "base/bytes.h"
+#include "base/function_ref.h"
 #include "codecs/dictionary.h"
 #include "codecs/method.h"
 #include "codecs/policy.h"
 #include "codecs/selection/options.h"
+#include "codecs/window.h"
 
 namespace dictfs::codecs {
-
-// Up to 64 pages of one file, in file order but not always adjacent. Each has 1 to kPageBytes
-// bytes: a page of zeros never gets here, and trailing zeros may have been cut.
-struct PageGroup {
-  uint64_t file = 0;
-  uint64_t first_page = 0;  // The index in the file of pages[0].
-  Policy policy;
-  std::vector<ByteView> pages;
-};
-
-struct EncodedPage {
-  MethodId method = MethodId::raw;
-  DictionaryPtr dictionary;
-  size_t payload_bytes = 0;  // Never more than the page's length.
-};
-
-struct EncodedGroup {
-  std::vector<EncodedPage> pages;
-  Bytes payloads;  // Back to back, in order.
-};
 
 // What one candidate makes of a whole page.
 struct Trial {
@@ -56,11 +38,25 @@ class Compressor {
   static size_t write_window_bytes();
   static size_t recompress_window_bytes(Mode mode);
 
+  // What the options allow in a mode: groups, sharing exact copies, and bases.
+  struct Allowed {
+    bool groups = false;
+    bool sharing = false;
+    bool bases = false;
+  };
+  static Allowed allowed(const CompressorOptions& options, Mode mode);
+
+  // The payload that a page or a joined group would have with no dictionary.
+  static size_t bytes_without_dictionary(ByteView pages, Mode mode);
+
   // Looks over the pages that are about to be encoded, which may be a single one, and makes new
   // dictionaries where they pay. Keeps no pointer into `window`.
-  std::shared_ptr<const WindowPlan> plan(std::span<const PageGroup> window);
-  // Encodes window[index]. Groups of one window may be encoded in parallel, in any order.
-  EncodedGroup encode(const WindowPlan& plan, std::span<const PageGroup> window, size_t index);
+  std::shared_ptr<const WindowPlan> plan(std::span<const PageRun> window);
+  // Encodes window[index]. Runs of one window may be encoded in parallel, in any order.
+  // `read_base` gives the content of a proposed base, until its next call, or no bytes if that
+  // page cannot be one.
+  EncodedRun encode(const WindowPlan& plan, std::span<const PageRun> window, size_t index,
+                    FunctionRef<ByteView(PageName)> read_base);
   // Tries every method but raw and every dictionary that the options allow on the whole page, at
   // the level of the policy's mode, and changes nothing.
   std::vector<Trial> explain(ByteView page, const Policy& policy, uint64_t page_index = 0);
@@ -71,6 +67,9 @@ class Compressor {
   // Also removes the catenations that it is part of.
   void remove_candidate(DictionaryId id);
   std::vector<DictionaryPtr> candidates() const;
+  // How many dictionaries the store has. Once they are too many for a reader's cache to be sure of,
+  // new ones are packed so that they load quickly, and must save more to repay that.
+  void set_stored_dictionaries(size_t count);
   // Drops the samples held for training and the dictionaries that no store has numbered yet.
   void forget_samples();
 

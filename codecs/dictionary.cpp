@@ -12,7 +12,7 @@ namespace dictfs::codecs {
 namespace {
 
 constexpr std::array<std::string_view, kDictionaryKindCount> kKindNames = {
-    "static", "first", "strided", "learned", "catenated"};
+    "static", "first", "strided", "learned", "catenated", "adjacent", "similar"};
 
 constexpr const char* kBrokenTables =
     "dictionary starts with zstd's magic number but its tables are damaged";
@@ -97,8 +97,9 @@ DictionaryPtr Dictionary::unpack(DictionaryKind kind, DataType type, ByteView pa
 ByteView Dictionary::pack(Mode effort) const {
   std::call_once(packed_once_, [&] {
     Bytes frame(ZSTD_compressBound(content_.size()));
-    const size_t size = ZSTD_compress(frame.data(), frame.size(), content_.data(), content_.size(),
-                                      effort == Mode::max ? 17 : 3);
+    const int level = effort == Mode::off ? ZSTD_minCLevel() : effort == Mode::max ? 17 : 3;
+    const size_t size =
+        ZSTD_compress(frame.data(), frame.size(), content_.data(), content_.size(), level);
     if (zstd_failed(size)) throw std::bad_alloc();
     packed_ = copy_of(ByteView(frame).first(size));
   });

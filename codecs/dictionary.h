@@ -22,9 +22,13 @@ enum class DictionaryKind : uint8_t {
   first = 1,
   strided = 2,
   learned = 3,
-  catenated = 4
+  catenated = 4,
+  // These two are pages, so no Dictionary is of their kind: see group.h.
+  adjacent = 5,
+  similar = 6,
 };
-inline constexpr size_t kDictionaryKindCount = 5;
+inline constexpr size_t kStoredDictionaryKindCount = 5;
+inline constexpr size_t kDictionaryKindCount = 7;
 
 std::string_view name_of(DictionaryKind kind);
 std::optional<DictionaryKind> parse_dictionary_kind(std::string_view name);
@@ -63,7 +67,7 @@ class Dictionary {
   const std::vector<DictionaryPtr>& parts() const { return parts_; }
 
   // The content compressed for storage, computed once. A store keeps two copies of it. The
-  // first caller's `effort` decides how hard to try.
+  // first caller's `effort` decides how hard to try; with Mode::off, unpacking is a mere copy.
   ByteView pack(Mode effort = Mode::standard) const;
   // Memory that decoding with this dictionary needs.
   size_t decode_memory_bytes() const;

@@ -6,6 +6,7 @@ codecs_sources = files(
   'method_table.cpp',
   'policy.cpp',
   'user_training.cpp',
+  'window.cpp',
   'x86_filter.cpp',
   'learning/learner.cpp',
   'learning/reservoir.cpp',
@@ -13,11 +14,15 @@ codecs_sources = files(
   'learning/sub_blocks.cpp',
   'learning/trainer.cpp',
   'selection/candidate_pool.cpp',
+  'selection/group_encoder.cpp',
   'selection/page_class.cpp',
   'selection/rules.cpp',
   'selection/search_space.cpp',
   'selection/selector.cpp',
   'selection/sketch.cpp',
+  'similar/base_proposal.cpp',
+  'similar/fingerprint.cpp',
+  'similar/recent_pages.cpp',
 )
 method_sources = files(
   'methods/arith.cpp',
@@ -62,6 +67,6 @@ built_in_dictionaries = custom_target('built_in_dictionaries',
 
 codecs_lib = static_library('dictfs_codecs', codecs_sources, method_sources, built_in_dictionaries,
   link_whole: loops_lib,
-  dependencies: [base_dep, lz4_dep, zstd_dep],
+  dependencies: [base_dep, lz4_dep, xxhash_dep, zstd_dep],
   cpp_pch: precompiled_header)
 codecs_dep = declare_dependency(link_with: codecs_lib, dependencies: [base_dep])

@@ -7,6 +7,7 @@
 #include <string_view>
 
 #include "base/bytes.h"
+#include "codecs/group.h"
 
 namespace dictfs::codecs {
 
@@ -48,6 +49,8 @@ struct Method {
                                   MutableBytes payload);
   // Fills all of `page`, whose length the caller knows, or throws a corruption error.
   void (*decode)(ByteView payload, const Dictionary* dictionary, MutableBytes page);
+  // Whether a "page" may also be a group's pages, joined: up to kGroupBytes.
+  bool takes_groups = false;
 };
 
 // In order of id.

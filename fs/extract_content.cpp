@@ -17,6 +17,19 @@ using store::MetadataReader;
 using store::Table;
 using store::TreeView;
 
+namespace {
+
+std::optional<store::PageLocation> try_to_locate(store::PageLocator& locator, store::PageRef page) {
+  try {
+    return locator.locate(page);
+  } catch (const Error& error) {
+    if (!is_damage(error)) throw;
+    return std::nullopt;
+  }
+}
+
+}  // namespace
+
 ContentCopier::ContentCopier(store::OfflineStore& source, const ProgressCallback& progress)
     : source_(source),
       dictionaries_(source.metadata(), {}, store::StoreOptions().cache_bytes),
@@ -41,7 +54,7 @@ ContentCopier::Losses ContentCopier::copy(FileId id, const Inode& inode, const D
         const bool is_hidden =
             id.is_live() &&
             source_.buffer().find(id.inode, store::advance(store::page_at(offset), pages.size()));
-        pages.push_back(locator.find(is_hidden ? store::PageRef() : page));
+        pages.push_back(try_to_locate(locator, is_hidden ? store::PageRef() : page));
       }
     });
     copy_chunk(pages, offset, inode.size, file, lost);

@@ -141,8 +141,9 @@ Engine::Engine(const std::string& path, const OpenOptions& open)
       block_map(*metadata, buffer),
       reader(*metadata, buffer, block_map, loader, thread_count, options.cache_bytes / 4),
       workers(thread_count),
-      window_writer(
-          {*metadata, buffer, owed, admission, dictionaries, log, loader, workers, options}),
+      similar(*metadata, loader, workers),
+      encoder(*metadata, dictionaries, loader, similar, workers, options),
+      window_writer({*metadata, buffer, owed, admission, dictionaries, log, encoder, workers}),
       // Several windows, so that one is planned while others are encoded. But with dedup, two could
       // each store a page that the other has too.
       flusher(*metadata, buffer, window_writer, workers, health,
@@ -150,13 +151,14 @@ Engine::Engine(const std::string& path, const OpenOptions& open)
                options.dedup || thread_count < 2 ? 1 : kMaxWindows}),
       throttle(*metadata, buffer, flusher, health),
       editor(*metadata, buffer, block_map, reader, flusher, throttle, admission, syncer),
-      parts{segment_target, target,       *metadata, health,  buffer,  committer, admission, log,
-            segments,       dictionaries, loader,    flusher, workers, options},
+      parts{segment_target, target,  *metadata, health,       buffer, committer,
+            admission,      log,     segments,  dictionaries, loader, similar,
+            encoder,        flusher, workers,   options},
       snapshots(parts, owed),
       compactor(parts),
       recompressor(parts),
       dictionary_admin(parts, recompressor),
-      caretaker(parts, compactor, snapshots) {
+      caretaker(parts, compactor, recompressor, snapshots) {
   restore_pages();
   if (health.writable()) {
     reserve.adopt_files();

@@ -50,6 +50,8 @@ struct Engine {
   FileReader reader;
   WorkerPool workers;
   OwedPages owed;
+  SimilarIndex similar;
+  WindowEncoder encoder;
   WindowWriter window_writer;
   Flusher flusher;
   Throttle throttle;

@@ -45,6 +45,7 @@ Totals Store::totals() {
   return {.inodes = superblock.inode_count,
           .unused_inodes = kInodeLimit - number(superblock.next_inode),
           .live_bytes = superblock.live_bytes,
+          .dead_base_bytes = superblock.dead_base_bytes,
           .stored_bytes = engine_->stored_bytes(),
           .buffered_bytes = engine_->buffer.page_count() * kPageBytes};
 }

@@ -1,7 +1,9 @@
 #include "codecs/learning/learner.h"
 
 #include <algorithm>
+#include <deque>
 
+#include "base/serial.h"
 #include "codecs/learning/trainer.h"
 
 namespace dictfs::codecs {
@@ -41,15 +43,27 @@ size_t capacity_for(size_t served_bytes, size_t sample_bytes, const SearchSpace&
 
 struct Split {
   std::vector<SourcePage> training;
-  std::vector<SourcePage> held_out;
+  std::vector<SourcePage> held_out;  // As they will be encoded: pages, or groups.
+  std::deque<Bytes> groups;
 };
 
-Split hold_out(std::span<const SourcePage> pages, Mode mode) {
-  const size_t wanted = mode == Mode::max ? 128 : 24;
-  const size_t step = std::max<size_t>(pages.size() / wanted, 6);
+Split hold_out(std::span<const SourcePage> pages, const SearchSpace& space) {
+  const bool in_groups = space.is_grouped && space.dictionary_method()->takes_groups;
+  const size_t unit = in_groups ? kGroupPages : 1;
+  const size_t wanted = space.mode == Mode::max ? 128 / unit : in_groups ? 12 : 24;
+  const size_t step = std::max<size_t>(pages.size() / unit / wanted, 6);
   Split split;
   for (size_t i = 0; i < pages.size(); ++i) {
-    (i % step == step / 2 ? split.held_out : split.training).push_back(pages[i]);
+    if (i / unit % step != step / 2) {
+      split.training.push_back(pages[i]);
+      continue;
+    }
+    if (i % unit == 0) {
+      split.groups.emplace_back();
+      split.held_out.push_back(pages[i]);
+    }
+    ByteWriter(split.groups.back()).bytes(pages[i].bytes);
+    split.held_out.back().bytes = split.groups.back();
   }
   return split;
 }
@@ -79,7 +93,7 @@ CandidatePtr learn(const Split& split, size_t served_bytes, const SearchSpace& s
       Dictionary::make(DictionaryKind::learned, space.page_class.type, std::move(*content)));
   const double saved_bytes = saving_rate(*candidate, split.held_out, space) *
                              static_cast<double>(served_bytes) * kUnseenSavingFactor;
-  const size_t cost = storage_cost(candidate->dictionary->pack(space.mode).size());
+  const size_t cost = storage_cost(candidate->dictionary->pack(space.packing).size());
   return saved_bytes > static_cast<double>(cost) ? candidate : nullptr;
 }
 
@@ -92,7 +106,7 @@ CandidatePtr Learner::study(std::span<const SourcePage> pages, const SearchSpace
   if (!job) return nullptr;
 
   const std::vector<SourcePage> earlier = job->earlier.pages();
-  const Split split = hold_out(earlier.empty() ? pages : earlier, space.mode);
+  const Split split = hold_out(earlier.empty() ? pages : earlier, space);
   CandidatePtr learned = learn(split, job->served_bytes, space);
 
   Candidates now = space.dictionaries;

@@ -66,6 +66,6 @@ void decode(ByteView payload, const Dictionary* dictionary, MutableBytes page) {
 
 }  // namespace
 
-const Method kLz4Method{MethodId::lz4, "lz4", true, encode, decode};
+const Method kLz4Method{MethodId::lz4, "lz4", true, encode, decode, true};
 
 }  // namespace dictfs::codecs

@@ -11,13 +11,19 @@ namespace {
 
 constexpr size_t kIndexBytes = 2;
 
+void filter_pages(MutableBytes pages, uint64_t page_index, void (*filter)(MutableBytes, uint64_t)) {
+  for (size_t start = 0; start < pages.size(); start += kPageBytes) {
+    filter(pages.subspan(start, std::min(kPageBytes, pages.size() - start)), page_index++);
+  }
+}
+
 std::optional<size_t> encode(ByteView page, const EncodeSettings& settings, MutableBytes payload) {
   if (payload.size() < kIndexBytes) return std::nullopt;
   const uint64_t page_index = settings.page_index % kX86PageIndexPeriod;
-  std::array<uint8_t, kPageBytes> buffer;
+  std::array<uint8_t, kGroupBytes> buffer;
   const MutableBytes filtered(buffer.data(), page.size());
-  std::ranges::copy(page, filtered.begin());
-  apply_x86_filter(filtered, page_index);
+  std::copy_n(page.data(), page.size(), filtered.data());
+  filter_pages(filtered, page_index, apply_x86_filter);
   const auto size = kZstdMethod.encode(filtered, settings, payload.subspan(kIndexBytes));
   if (!size) return std::nullopt;
   payload[0] = static_cast<uint8_t>(page_index);
@@ -30,11 +36,11 @@ void decode(ByteView payload, const Dictionary* dictionary, MutableBytes page) {
   const uint64_t page_index = reader.fixed(kIndexBytes);
   ByteReader::require(page_index < kX86PageIndexPeriod, "zstd-x86 page index is out of range");
   kZstdMethod.decode(reader.rest(), dictionary, page);
-  undo_x86_filter(page, page_index);
+  filter_pages(page, page_index, undo_x86_filter);
 }
 
 }  // namespace
 
-const Method kZstdX86Method{MethodId::zstd_x86, "zstd-x86", true, encode, decode};
+const Method kZstdX86Method{MethodId::zstd_x86, "zstd-x86", true, encode, decode, true};
 
 }  // namespace dictfs::codecs

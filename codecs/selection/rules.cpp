@@ -78,6 +78,19 @@ bool Rules::may_make(DictionaryKind kind, Mode mode) const {
   return options_.max_dictionaries > 0 && may_use(kind, mode);
 }
 
+bool Rules::may_group(Mode mode) const {
+  return mode != Mode::off && permits(options_.dictionary_kinds, DictionaryKind::adjacent);
+}
+
+bool Rules::may_share(Mode mode) const {
+  return mode != Mode::off && permits(options_.dictionary_kinds, DictionaryKind::similar);
+}
+
+bool Rules::may_have_bases(Mode mode) const {
+  return mode != Mode::off && may_use(DictionaryKind::similar, mode) &&
+         permits(options_.methods, MethodId::zstd);
+}
+
 size_t Rules::payload_limit(size_t page_bytes) const {
   const size_t saving = std::max<size_t>(divide_up(page_bytes * min_saving_percent(), 100), 1);
   return page_bytes - std::min(saving, page_bytes);

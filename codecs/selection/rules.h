@@ -42,6 +42,11 @@ class Rules {
   bool may_use(DictionaryKind kind, Mode mode) const;
   bool may_make(DictionaryKind kind, Mode mode) const;
 
+  bool may_group(Mode mode) const;
+  // Whether pages are shared with their exact copies, and whether they get bases too.
+  bool may_share(Mode mode) const;
+  bool may_have_bases(Mode mode) const;
+
   unsigned min_saving_percent() const { return options_.min_saving_percent; }
   // The longest payload that meets the saving threshold.
   size_t payload_limit(size_t page_bytes) const;

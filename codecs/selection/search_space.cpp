@@ -58,7 +58,7 @@ const Method* SearchSpace::dictionary_method() const {
 }
 
 size_t SearchSpace::trial_bytes(const SourcePage& page, const Candidate* candidate) const {
-  std::array<uint8_t, kPageBytes> payload;
+  std::array<uint8_t, kGroupBytes> payload;
   const EncodeSettings settings = {
       dictionary_of(candidate), level_for(dictionary_method(), effort_of(mode).level), page.index};
   return dictionary_method()

@@ -17,10 +17,11 @@ inline size_t storage_cost(size_t packed_bytes) {
   return 2 * packed_bytes + 60;
 }
 
+// A page, or the pages of a group, joined.
 struct SourcePage {
   ByteView bytes;
   uint64_t file = 0;
-  uint64_t index = 0;  // In the file, if its group has no gaps.
+  uint64_t index = 0;  // In the file.
 };
 
 // Up to `count` of `pages`, evenly spaced and in order.
@@ -33,6 +34,8 @@ struct SearchSpace {
   Mode mode = Mode::standard;
   Methods methods;
   Candidates dictionaries;
+  bool is_grouped = false;        // Most of the pages are in groups.
+  Mode packing = Mode::standard;  // For a dictionary that is learned now.
 
   // The method by which dictionaries are judged; null if none takes one.
   const Method* dictionary_method() const;

@@ -26,6 +26,15 @@ bool is_sized_by_statistics(const Method* method) {
          method->id == MethodId::records || method->id == MethodId::arith;
 }
 
+size_t least_bytes(const Method* method, ByteView page, const PageSurvey& survey,
+                   const Histogram& histogram) {
+  if (method->id == MethodId::mask) return mask_payload_bytes(histogram);
+  if (method->id == MethodId::rle) return rle_lower_bound_bytes(survey);
+  if (method->id == MethodId::records) return records_payload_bytes(page, survey, histogram);
+  // An adaptive coder beats the page's entropy where the statistics drift.
+  return method->id == MethodId::arith ? entropy_bytes(histogram) * 9 / 10 : SIZE_MAX;
+}
+
 }  // namespace
 
 void Selector::Contest::start(ByteView bytes, uint64_t page_index, size_t limit_bytes,
@@ -65,7 +74,7 @@ Selection Selector::select(const SourcePage& page, const SearchSpace& space,
   if (contest_.best().choice.method == nullptr) {
     rank_dictionaries(page.bytes, space, extra);
     if (!is_incompressible(page.bytes, space)) {
-      list_choices(space);
+      list_choices(space, false);
       enter_choices(page, effort_of(space.mode));
       enter_by_statistics(page.bytes, space);
     }
@@ -74,6 +83,16 @@ Selection Selector::select(const SourcePage& page, const SearchSpace& space,
   if (selection.choice.method == nullptr) selection.choice.method = &kRawMethod;
   previous_ = selection.choice;
   return selection;
+}
+
+Selection Selector::select_for_group(const SourcePage& joined, const SearchSpace& space,
+                                     const Candidate* extra) {
+  contest_.start(joined.bytes, joined.index, rules_.payload_limit(joined.bytes.size()), previous_);
+  rank_dictionaries(joined.bytes, space, extra);
+  list_choices(space, true);
+  enter_choices(joined, effort_of(space.mode));
+  previous_ = contest_.best().choice;
+  return contest_.best();
 }
 
 void Selector::rank_dictionaries(ByteView page, const SearchSpace& space, const Candidate* extra) {
@@ -130,7 +149,7 @@ bool Selector::leader_has_foreign_tables() const {
   return leader.has_entropy_tables() && leader.type() != space_->page_class.type;
 }
 
-void Selector::list_choices(const SearchSpace& space) {
+void Selector::list_choices(const SearchSpace& space, bool for_group) {
   choices_.clear();
   size_t tried = std::min(ranks_.size(), effort_of(space.mode).tried_on_page);
   while (tried > 1 && ranks_[tried - 1].score + kCloseScore < ranks_[0].score) --tried;
@@ -138,6 +157,7 @@ void Selector::list_choices(const SearchSpace& space) {
       tried == 0 || ranks_.front().coverage < kConvincingCoverage || leader_has_foreign_tables();
   for (const Method* method : space.methods) {
     if (method == &kFillMethod || is_sized_by_statistics(method)) continue;
+    if (for_group && !method->takes_groups) continue;
     if (try_without || !method->takes_dictionary) choices_.push_back({method});
     for (size_t i = 0; method->takes_dictionary && i < tried; ++i) {
       choices_.push_back({method, ranks_[i].candidate});
@@ -203,16 +223,21 @@ void Selector::enter_by_statistics(ByteView page, const SearchSpace& space) {
   const PageSurvey survey = survey_page(page);
   const Histogram histogram = count_bytes(page);
   for (const Method* method : space.methods) {
-    size_t least_bytes = SIZE_MAX;
-    if (method->id == MethodId::mask) least_bytes = mask_payload_bytes(histogram);
-    if (method->id == MethodId::rle) least_bytes = rle_lower_bound_bytes(survey);
-    if (method->id == MethodId::records) {
-      least_bytes = records_payload_bytes(page, survey, histogram);
+    if (least_bytes(method, page, survey, histogram) <= contest_.limit_bytes()) {
+      contest_.enter({method}, 0);
     }
-    // An adaptive coder beats the page's entropy where the statistics drift.
-    if (method->id == MethodId::arith) least_bytes = entropy_bytes(histogram) * 9 / 10;
-    if (least_bytes <= contest_.limit_bytes()) contest_.enter({method}, 0);
   }
+}
+
+size_t least_bytes_by_statistics(ByteView page, const SearchSpace& space) {
+  size_t least = page.size();
+  if (std::ranges::none_of(space.methods, is_sized_by_statistics)) return least;
+  const PageSurvey survey = survey_page(page);
+  const Histogram histogram = count_bytes(page);
+  for (const Method* method : space.methods) {
+    least = std::min(least, least_bytes(method, page, survey, histogram));
+  }
+  return least;
 }
 
 }  // namespace dictfs::codecs

@@ -20,7 +20,7 @@ struct Selection {
   ByteView payload;  // Valid until the next selection.
 };
 
-// Serves consecutive pages of one file, on one thread, and carries what it finds from each page to
+// Serves consecutive pages, on one thread, and carries what it finds from each page to
 // the next.
 class Selector {
  public:
@@ -28,6 +28,9 @@ class Selector {
 
   // `extra`, if not null, is a candidate beside those of `space`.
   Selection select(const SourcePage& page, const SearchSpace& space, const Candidate* extra);
+  // The same for the pages of a group. The method is null if none saves enough.
+  Selection select_for_group(const SourcePage& joined, const SearchSpace& space,
+                             const Candidate* extra);
 
  private:
   // The best encoding so far of some bytes.
@@ -48,7 +51,7 @@ class Selector {
     Choice favourite_;
     Selection best_;
     size_t best_cost_ = 0;
-    std::array<std::array<uint8_t, kPageBytes>, 2> buffers_;
+    std::array<std::array<uint8_t, kGroupBytes>, 2> buffers_;
   };
 
   struct Rank {
@@ -60,7 +63,7 @@ class Selector {
   void rank_dictionaries(ByteView page, const SearchSpace& space, const Candidate* extra);
   bool is_incompressible(ByteView page, const SearchSpace& space) const;
   bool leader_has_foreign_tables() const;
-  void list_choices(const SearchSpace& space);
+  void list_choices(const SearchSpace& space, bool for_group);
   void enter_choices(const SourcePage& page, const Effort& effort);
   void enter_by_sample(const SourcePage& page, const Effort& effort);
   void enter_all(const Effort& effort);
@@ -78,5 +81,8 @@ class Selector {
   float winner_ratio_ = 0;
   size_t reuses_left_ = 0;
 };
+
+// No method of `space` that is sized from statistics makes the page shorter than this.
+size_t least_bytes_by_statistics(ByteView page, const SearchSpace& space);
 
 }  // namespace dictfs::codecs

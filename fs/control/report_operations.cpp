@@ -79,6 +79,7 @@ Json stats(const Call& call) {
   if (usage.store) {
     reply["metadata_bytes"] = usage.store->metadata_bytes;
     reply["reclaimable_bytes"] = usage.store->reclaimable_bytes;
+    reply["dead_base_bytes"] = usage.store->dead_base_bytes;
     reply["reserve_bytes"] = usage.store->reserve_bytes;
     reply["snapshot_bytes"] = usage.store->snapshot_bytes;
     reply["snapshots"] = usage.store->snapshots;
@@ -103,6 +104,11 @@ Json page_json(const report::StoredPage& page) {
   row["references"] = page.slot.references;
   row["segment"] = store::segment_file_name(page.position.segment);
   row["offset"] = page.position.offset;
+  row["name"] = page.name.bits();
+  row["group_pages"] = page.group_pages;
+  row["bases"] = Json::array();
+  for (const store::PageRef base : page.bases) row["bases"].push_back(base.bits());
+  row["dependents"] = page.slot.dependents;
   return row;
 }
 

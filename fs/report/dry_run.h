@@ -13,12 +13,13 @@ class DryRun {
  public:
   DryRun(codecs::Mode mode, store::WorkerPool& workers);
 
-  using GroupSizes = std::vector<double>;
-  // Learns from all of the window, and encodes one group in every `stride`; the others get no
-  // sizes. A page's size is its record and its share of the dictionaries that the window is the
-  // first to need. `on_progress` is called from several threads.
-  std::vector<GroupSizes> write(std::vector<codecs::PageGroup> window, size_t stride,
-                                const std::function<void()>& on_progress);
+  using RunSizes = std::vector<double>;
+  // Learns from all of the window, and encodes one run in every `stride`; the others get no sizes.
+  // A page's size is its share of its record, and of the dictionaries that the window is the first
+  // to need. Copies and bases are found within the window only. `on_progress` is called from
+  // several threads.
+  std::vector<RunSizes> write(std::span<const codecs::PageRun> window, size_t stride,
+                              const std::function<void()>& on_progress);
 
  private:
   uint64_t store_dictionary(const codecs::Dictionary& dictionary);

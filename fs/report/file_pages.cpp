@@ -17,7 +17,10 @@ StoredPage describe_page(RunCache& runs, store::PageRef page, store::PageIndex i
   StoredPage stored = {.index = index,
                        .logical_bytes = bytes_in_page(file_size, index),
                        .slot = run.slots[page.slot()],
-                       .position = run.position_of(page.slot())};
+                       .position = run.position_of(page.slot()),
+                       .name = page};
+  stored.group_pages = run.slots_of(run.group_of(page.slot())).size();
+  run.bases_of(page.slot()).for_each_page([&](auto name) { stored.bases.emplace_back(name); });
   if (stored.slot.dictionary != store::DictionaryId::none) {
     stored.dictionary_kind = runs.dictionary(stored.slot.dictionary).kind;
   }

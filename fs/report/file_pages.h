@@ -13,7 +13,10 @@ struct StoredPage {
   uint64_t logical_bytes = 0;
   store::Run::Slot slot;
   std::optional<codecs::DictionaryKind> dictionary_kind;
-  store::Position position;
+  store::Position position;  // Of its share of the record.
+  size_t group_pages = 1;
+  store::PageRef name;
+  std::vector<store::PageRef> bases;
 };
 
 struct PageListing {

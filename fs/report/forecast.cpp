@@ -17,7 +17,7 @@ namespace dictfs::fs::report {
 namespace {
 
 constexpr uint64_t kScatteredPages = 8192;
-// Max mode is far slower, so it gets only one in so many groups, and of familiar windows too.
+// Max mode is far slower, so it gets only one in so many runs, and of familiar windows too.
 constexpr uint64_t kMaxModeStride = 3;
 constexpr uint64_t kMaxModeWholePages = 512;  // A tree that is no larger goes through it whole.
 // Of stored bytes, for a measurement to stand for other pages.
@@ -26,7 +26,8 @@ constexpr double kEnoughBytes = 64 * kKiB;
 // What LMDB's file grows by, with its partly filled pages.
 constexpr uint64_t kEmptyStoreBytes = 40 * kKiB;
 constexpr uint64_t kBytesPerEntry = 160;
-constexpr uint64_t kBytesPerRun = 75;
+constexpr uint64_t kBytesPerFile = 30;
+constexpr uint64_t kBytesPerRun = 200;
 constexpr uint64_t kBytesPerPage = 3;
 // The least that the journal, the metadata log and the parity of a segment take.
 constexpr uint64_t kLeastOtherBytes = 200 * kKiB;
@@ -50,14 +51,14 @@ struct SortedPage {
 };
 
 struct SortedWindow {
-  std::vector<codecs::PageGroup> groups;
-  std::vector<std::vector<SortedPage>> pages;  // Of each group, with their plain sizes.
+  std::vector<codecs::PageRun> runs;
+  std::vector<std::vector<SortedPage>> pages;  // Of each run, with their plain sizes.
   double zero_bytes = 0;
 
   void add_to(Strata& strata) const {
     if (zero_bytes > 0) strata[kZeros].logical_bytes += zero_bytes;
-    for (const auto& group : pages) {
-      for (const SortedPage& page : group) strata[page.stratum].add(page.sizes);
+    for (const auto& run : pages) {
+      for (const SortedPage& page : run) strata[page.stratum].add(page.sizes);
     }
   }
 };
@@ -74,7 +75,6 @@ SortedPage sort_page(codecs::DataType type, size_t page_bytes, ByteView content)
 // The result points into `excerpts`.
 SortedWindow sort_pages(const std::vector<Excerpt>& excerpts) {
   SortedWindow window;
-  auto& groups = window.groups;
   for (const Excerpt& excerpt : excerpts) {
     for (size_t at = 0; at < excerpt.bytes.size(); at += kPageBytes) {
       const ByteView page(&excerpt.bytes[at], std::min(kPageBytes, excerpt.bytes.size() - at));
@@ -83,13 +83,10 @@ SortedWindow sort_pages(const std::vector<Excerpt>& excerpts) {
         window.zero_bytes += static_cast<double>(page.size());
         continue;
       }
-      if (groups.empty() || groups.back().file != excerpt.file ||
-          groups.back().pages.size() == store::kRunSlots) {
-        groups.push_back(
-            {excerpt.file, excerpt.first_page + at / kPageBytes, {.type = excerpt.type}});
-        window.pages.emplace_back();
-      }
-      groups.back().pages.push_back(content);
+      codecs::append_page(window.runs,
+                          {content, excerpt.file, excerpt.first_page + at / kPageBytes},
+                          {.type = excerpt.type});
+      window.pages.resize(window.runs.size());
       window.pages.back().push_back(sort_page(excerpt.type, page.size(), content));
     }
   }
@@ -135,11 +132,11 @@ Measurements compress_windows(HostTree& tree, uint64_t window_pages, uint64_t co
     const auto excerpts = tree.read(i * spacing + (spacing - window_pages) / 2, window_pages);
     SortedWindow window = sort_pages(excerpts);
     const auto measure = [&](DryRun& run, size_t stride, Column column) {
-      const auto sizes = run.write(window.groups, stride, report);
-      for (size_t group = 0; group < sizes.size(); ++group) {
-        for (size_t place = 0; place < sizes[group].size(); ++place) {
-          SortedPage& page = window.pages[group][place];
-          page.sizes.*column = sizes[group][place];
+      const auto sizes = run.write(window.runs, stride, report);
+      for (size_t index = 0; index < sizes.size(); ++index) {
+        for (size_t place = 0; place < sizes[index].size(); ++place) {
+          SortedPage& page = window.pages[index][place];
+          page.sizes.*column = sizes[index][place];
           if (column == &ForecastRow::max) measured.with_max[page.stratum].add(page.sizes);
         }
       }
@@ -200,7 +197,8 @@ void infer(Strata& strata, const Strata& measured, Column column, Column basis) 
 
 uint64_t metadata_bytes_for(const HostTree::Totals& totals) {
   return kEmptyStoreBytes + kLeastOtherBytes + totals.entries * kBytesPerEntry +
-         totals.name_bytes * 3 / 2 + totals.runs * kBytesPerRun + totals.pages * kBytesPerPage;
+         totals.name_bytes * 3 / 2 + totals.files * kBytesPerFile +
+         divide_up(totals.pages, store::kRunSlots) * kBytesPerRun + totals.pages * kBytesPerPage;
 }
 
 }  // namespace

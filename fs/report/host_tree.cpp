@@ -115,7 +115,6 @@ void HostTree::add_stretch(uint64_t start, uint64_t end) {
   stretches_.push_back({totals_.pages, paths_.size() - 1, start / kPageBytes, page_count});
   totals_.data_bytes += end - start;
   totals_.pages += page_count;
-  totals_.runs += divide_up(page_count, store::kRunSlots);
 }
 
 std::vector<Excerpt> HostTree::read(uint64_t first_page, uint64_t page_count) {

@@ -31,7 +31,6 @@ class HostTree {
     uint64_t logical_bytes = 0;
     uint64_t data_bytes = 0;  // Outside holes.
     uint64_t pages = 0;
-    uint64_t runs = 0;  // How many a store would make of them.
     uint64_t entries = 0;
     uint64_t name_bytes = 0;  // Link targets too.
     uint64_t unreadable = 0;  // Files and folders that were left out.

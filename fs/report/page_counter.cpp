@@ -43,7 +43,8 @@ void PageCounter::add_chunk(RunCache& runs, const store::Row& row, uint64_t file
   for (size_t place = 0; place < chunk.pages().size(); ++place) {
     const store::PageRef page = chunk.at(place);
     if (page.is_hole()) continue;
-    const store::Run::Slot& slot = runs.run_of(page).slots[page.slot()];
+    const store::Run& run = runs.run_of(page);
+    const store::Run::Slot& slot = run.slots[page.slot()];
     const uint64_t bytes = bytes_in_page(file_size, store::advance(first, place));
     usage.hole_bytes -= bytes;
     if (!meet(page, slot)) {
@@ -52,9 +53,15 @@ void PageCounter::add_chunk(RunCache& runs, const store::Row& row, uint64_t file
     }
     add_page(usage.data, bytes, slot.record_bytes);
     add_page(usage.methods[slot.method], bytes, slot.record_bytes);
+    const auto add_user = [&](codecs::DictionaryKind kind) {
+      add_page(usage.dictionaries[store::number(kind)].users, bytes, slot.record_bytes);
+    };
+    if (run.slots_of(run.group_of(page.slot())).size() > 1)
+      add_user(codecs::DictionaryKind::adjacent);
+    if (!run.bases_of(page.slot()).empty()) add_user(codecs::DictionaryKind::similar);
     if (slot.dictionary == store::DictionaryId::none) continue;
     const store::DictionaryInfo& info = runs.dictionary(slot.dictionary);
-    add_page(usage.dictionaries[store::number(info.kind)].users, bytes, slot.record_bytes);
+    add_user(info.kind);
     dictionaries_.insert(slot.dictionary);
     dictionaries_.insert(info.parts.begin(), info.parts.end());
   }

@@ -127,7 +127,10 @@ StoreUsage measure_store(store::Store& store, PageCounter& counter, uint64_t dic
   const store::DiskUsage disk = store.disk_usage();
   usage.total_bytes = disk.total_bytes;
   usage.reserve_bytes = disk.reserve_bytes;
-  usage.reclaimable_bytes = less(disk.segment_bytes, store.totals().live_bytes);
+  const store::Totals totals = store.totals();
+  usage.dead_base_bytes = totals.dead_base_bytes;
+  usage.reclaimable_bytes =
+      less(disk.segment_bytes, less(totals.live_bytes, totals.dead_base_bytes));
   usage.metadata_bytes =
       less(disk.total_bytes, disk.segment_bytes + disk.reserve_bytes + dictionary_bytes);
   return usage;

@@ -44,6 +44,7 @@ struct StoreUsage {
   uint64_t snapshot_bytes = 0;  // Records that only snapshots need.
   uint64_t unlinked_bytes = 0;  // Records of files that are deleted but still open.
   uint64_t reclaimable_bytes = 0;
+  uint64_t dead_base_bytes = 0;  // The part of that which other pages still build on.
   uint64_t reserve_bytes = 0;
   uint64_t metadata_bytes = 0;  // All the rest.
   uint64_t snapshots = 0;
@@ -57,7 +58,8 @@ struct Usage {
   uint64_t shared_bytes = 0;  // In the second and later places that name a page.
   PageTally data;
   std::map<codecs::MethodId, PageTally> methods;
-  // For the root, every stored dictionary. For anything else, those that its pages need.
+  // For the root, every stored dictionary. For anything else, those that its pages need. A page
+  // can use `adjacent` beside another kind.
   std::array<DictionaryUsage, codecs::kDictionaryKindCount> dictionaries;
   // Those below the path, largest first. Each comes after its parent.
   std::vector<DirectoryUsage> directories;

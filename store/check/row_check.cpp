@@ -3,12 +3,13 @@
 #include "store/check/inspection.h"
 #include "store/common/options.h"
 #include "store/data/dedup_index.h"
+#include "store/data/hooks.h"
 #include "store/tree/rows.h"
 
 namespace dictfs::store::check {
 namespace {
 
-constexpr size_t kMaxRecordBytes = kPageBytes + 16;
+constexpr size_t kMaxRecordBytes = kPageBytes + 64;
 
 void require_number(uint64_t value, uint64_t limit) {
   ByteReader::require(value > 0 && value < limit, "a number is out of range");
@@ -125,6 +126,9 @@ void validate_row(const Row& row) {
       return require_number(row.key.parts[1], UINT32_MAX);
     case Table::dedup:
       DedupBucket::decode(row.value);
+      return;
+    case Table::hooks:
+      Hooks::decode(row.value);
       return;
   }
 }

@@ -73,7 +73,7 @@ class SpaceCheck {
     const auto end = [&] { return run.position_of(run.slots.size()).offset; };
     if (end() > segment.mended.length_bytes) {
       // Compaction reads a run's dead records too, so they must be in the file.
-      while (!run.slots.empty() && run.slots.back().references == 0) run.slots.pop_back();
+      while (!run.slots.empty() && !run.is_stored(run.slots.size() - 1)) run.slots.pop_back();
       if (segment.stored && !segment.is_short) {
         inspection_.note(Kind::count,
                          fmt::format("run {} lies past the recorded end of {}", number(id),
@@ -85,6 +85,8 @@ class SpaceCheck {
     }
     segment.stored_live_bytes += stored.live_bytes();
     segment.mended.live_bytes += run.live_bytes();
+    stored_dead_base_bytes_ += stored.dead_base_bytes();
+    mended_dead_base_bytes_ += run.dead_base_bytes();
     count_dictionary_pages(stored, &DictionaryCheck::Pages::stored);
     count_dictionary_pages(run, &DictionaryCheck::Pages::mended);
     if (run.live_bytes() == 0) {
@@ -100,7 +102,7 @@ class SpaceCheck {
 
   void count_dictionary_pages(const Run& run, uint64_t DictionaryCheck::Pages::*count) {
     for (const Run::Slot& slot : run.slots) {
-      if (slot.references == 0 || slot.dictionary == DictionaryId::none) continue;
+      if (slot.dictionary == DictionaryId::none) continue;
       ++(dictionaries_.pages_of(slot.dictionary).*count);
     }
   }
@@ -162,6 +164,9 @@ class SpaceCheck {
     inspection_.compare("the total of live bytes", superblock.live_bytes, stored_total.live_bytes);
     superblock.segment_bytes = mended_total.length_bytes;
     superblock.live_bytes = mended_total.live_bytes;
+    inspection_.compare("the total of bytes in dead bases", superblock.dead_base_bytes,
+                        stored_dead_base_bytes_);
+    superblock.dead_base_bytes = mended_dead_base_bytes_;
     inspection_.report.checked.segments = segments_.size();
   }
 
@@ -171,12 +176,15 @@ class SpaceCheck {
   DictionaryCheck& dictionaries_;
   std::map<SegmentId, Segment> segments_;
   std::vector<std::pair<Position, RunId>> placed_;
+  uint64_t stored_dead_base_bytes_ = 0;
+  uint64_t mended_dead_base_bytes_ = 0;
 };
 
 }  // namespace
 
 void check_space(Inspection& inspection, PageCheck& pages, DictionaryCheck& dictionaries) {
   inspection.begin_phase("checking segments");
+  pages.count_dependents();
   SpaceCheck(inspection, pages, dictionaries).run();
   dictionaries.check_counts();
 }

@@ -5,7 +5,7 @@
 #include <cstdint>
 #include <type_traits>
 
-#include "codecs/dictionary.h"
+#include "codecs/window.h"
 
 namespace dictfs::store {
 
@@ -31,7 +31,7 @@ constexpr Id advance(Id id, uint64_t steps = 1) {
   return static_cast<Id>(number(id) + steps);
 }
 
-inline constexpr size_t kRunSlots = 64;
+inline constexpr size_t kRunSlots = codecs::kRunPages;
 inline constexpr size_t kChunkPages = 128;
 inline constexpr uint64_t kChunkBytes = kChunkPages * kPageBytes;
 

@@ -65,10 +65,11 @@ struct Removal {
 // Known without a scan.
 struct Totals {
   uint64_t inodes = 0;
-  uint64_t unused_inodes = 0;   // Numbers that can still be given out.
-  uint64_t live_bytes = 0;      // In the records that some page needs.
-  uint64_t stored_bytes = 0;    // What the store's files take on the host, near enough.
-  uint64_t buffered_bytes = 0;  // Written, and not compressed yet.
+  uint64_t unused_inodes = 0;    // Numbers that can still be given out.
+  uint64_t live_bytes = 0;       // In the records that some page needs.
+  uint64_t dead_base_bytes = 0;  // The part of that which is for pages that no file has.
+  uint64_t stored_bytes = 0;     // What the store's files take on the host, near enough.
+  uint64_t buffered_bytes = 0;   // Written, and not compressed yet.
 };
 
 // The store's files as the host sees them.

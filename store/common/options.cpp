@@ -73,7 +73,8 @@ std::vector<codecs::DictionaryKind> parse_kinds(const Typed& option) {
   }
   if (!names.empty() && kinds.size() == names.size()) return kinds;
   throw option.expected(
-      "none, or kinds joined by +, from static, first, strided, learned, catenated");
+      "none, or kinds joined by +, from static, first, strided, learned, catenated, "
+      "adjacent, similar");
 }
 
 codecs::Mode parse_mode(const Typed& option) {

@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "store/common/checksum.h"
-#include "store/data/page_loader.h"
+#include "store/data/page_locator.h"
 
 namespace dictfs::store {
 namespace {
@@ -21,7 +21,8 @@ std::optional<Row> bucket_for(MetadataReader& reader, uint64_t hash) {
 
 void drop_dead(MetadataReader& reader, DedupBucket& bucket) {
   PageLocator locator(reader);
-  std::erase_if(bucket.entries, [&](const DedupEntry& entry) { return !locator.find(entry.page); });
+  std::erase_if(bucket.entries,
+                [&](const DedupEntry& entry) { return !locator.is_live(entry.page); });
 }
 
 // Moves the lower half into a row of its own. Entries with one hash stay together.

@@ -89,11 +89,13 @@ codecs::Compressor& DictionaryDirectory::compressor() {
   const Lock lock(offer_mutex_);
   if (!offered_) offer_candidates();
   offered_ = true;
+  compressor_.set_stored_dictionaries(stored_count_);
   return compressor_;
 }
 
 void DictionaryDirectory::offer_candidates() {
   const auto stored = list();
+  stored_count_ = stored.size();
   offer_built_ins(stored);
   const auto is_retired = [&](DictionaryId id) {
     return !stored.contains(id) || stored.at(id).retired;
@@ -147,12 +149,14 @@ DictionaryId DictionaryDirectory::number_for_storing(const codecs::Dictionary& d
     }
     dictionary.set_id(next_id_);
     next_id_ = advance(next_id_);
+    ++stored_count_;
   }
   return dictionary.id();
 }
 
 void DictionaryDirectory::on_dropped(const Ledger::DroppedDictionary& dropped) {
   cache_.erase(dropped.id);
+  if (stored_count_ > 0) --stored_count_;  // The metadata lock keeps other decrements out.
   if (!dropped.built_in) compressor_.remove_candidate(dropped.id);
 }
 

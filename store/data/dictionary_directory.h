@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <functional>
 #include <map>
 
@@ -44,6 +45,7 @@ class DictionaryDirectory {
   Mutex offer_mutex_;
   bool offered_ GUARDED_BY(offer_mutex_) = false;
   Mutex numbering_mutex_;
+  std::atomic<size_t> stored_count_ = 0;  // Near enough, from the first call of compressor() on.
   DictionaryId next_id_ GUARDED_BY(numbering_mutex_);
 };
 

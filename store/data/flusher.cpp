@@ -49,7 +49,7 @@ void Flusher::start_windows(Lock& lock) DICTFS_LOCKING(no_thread_safety_analysis
     ++active_windows_;
     lock.unlock();
     workers_.post([this, pace, taken = std::move(pages)]() mutable {
-      installer_.post([this, window = writer_.encode(std::move(taken), pace)] {
+      installer_.post([this, window = writer_.encode(std::move(taken), pace, true)] {
         try {
           install(*window);
         } catch (const Error&) {

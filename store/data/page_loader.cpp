@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <cstring>
 #include <utility>
 
 namespace dictfs::store {
@@ -14,87 +15,81 @@ constexpr uint64_t kMaxReadBytes = 320 * kKiB;
 
 // How many of `pages`, from the first, one read can fetch.
 size_t count_neighbours(std::span<const PageLocation> pages) {
-  const Position start = pages[0].position;
-  uint64_t end = start.offset;
-  size_t count = 0;
-  for (const PageLocation& next : pages) {
+  const Position start = pages[0].record.position;
+  size_t count = 1;
+  for (; count < pages.size(); ++count) {
+    const RecordLocation& last = pages[count - 1].record;
+    const RecordLocation& next = pages[count].record;
+    if (next == last) continue;
+    const uint64_t end = last.position.offset + last.bytes;
     const uint64_t offset = next.position.offset;
-    if (next.page.is_hole() || next.position.segment != start.segment || offset < end ||
+    if (pages[count].page.is_hole() || next.position.segment != start.segment || offset < end ||
         offset > end + kMaxSkippedBytes || offset > start.offset + kMaxReadBytes) {
       break;
     }
-    end = offset + next.record_bytes;
-    ++count;
   }
   return count;
 }
 
-}  // namespace
-
-std::optional<PageLocation> PageLocator::find(PageRef page) {
-  if (page.is_hole()) return PageLocation{};
-  const bool same_run = page.run() == run_id_;
-  if (!same_run) {
-    run_ = reader_.find<Run>(Run::key(page.run())).value_or(Run());
-    run_id_ = page.run();
+// Whether `pages` starts with all the pages of a record, in order.
+bool starts_with_record(std::span<const PageLocation> pages) {
+  const RecordLocation& record = pages[0].record;
+  for (size_t i = 0; i < record.page_count; ++i) {
+    if (i == pages.size() || pages[i].page.bits() != record.first.bits() + i) return false;
   }
-  if (!same_run || page.slot() < slot_) {
-    slot_ = 0;
-    position_ = run_.position;
-  }
-  if (!run_.is_live(page.slot())) return std::nullopt;
-  for (; slot_ < page.slot(); ++slot_) position_.offset += run_.slots[slot_].record_bytes;
-  return PageLocation{page, position_, run_.slots[slot_].record_bytes};
+  return true;
 }
 
-PageLocation PageLocator::locate(PageRef page) {
-  if (const auto location = find(page)) return *location;
-  throw Ledger::missing_page(page);
+// Returns the number of pages that it has filled.
+size_t decode_next(RecordReader& reader, std::span<const PageLocation> pages, ByteView stored,
+                   MutableBytes out) {
+  if (starts_with_record(pages)) return reader.decode(pages[0], stored, out).page_count;
+  std::memcpy(out.data(), reader.page(pages[0], stored).data(), kPageBytes);
+  return 1;
+}
+
+}  // namespace
+
+RecordReader PageLoader::new_reader(OpenMode mode) {
+  return {store_id_, segments_, [this](DictionaryId id) { return dictionaries_.load(id); }, mode};
 }
 
 void PageLoader::load(std::span<const PageLocation> pages, MutableBytes out, OpenMode mode) {
   DICTFS_ASSERT(out.size() >= pages.size() * kPageBytes);
   thread_local Bytes stored;
-  codecs::DictionaryPtr dictionary;
+  RecordReader reader = new_reader(mode);
   std::optional<size_t> mended_at;
+  for (size_t i = 0; mode == OpenMode::read_scattered && i < pages.size(); ++i) {
+    if (i == 0 || pages[i].bases != pages[i - 1].bases) reader.prefetch_bases(pages[i]);
+  }
   for (size_t index = 0; index < pages.size();) {
     if (pages[index].page.is_hole()) {
       std::ranges::fill(out.subspan(index++ * kPageBytes, kPageBytes), 0);
       continue;
     }
-    const auto neighbours = pages.subspan(index, count_neighbours(pages.subspan(index)));
-    const Position start = neighbours.front().position;
-    const size_t length =
-        neighbours.back().position.offset + neighbours.back().record_bytes - start.offset;
+    const size_t end = index + count_neighbours(pages.subspan(index));
+    const Position start = pages[index].record.position;
+    const RecordLocation& last = pages[end - 1].record;
+    const size_t length = last.position.offset + last.bytes - start.offset;
     if (stored.size() < length) stored.resize(length);
     try {
       segments_.read(start, MutableBytes(stored).first(length), mode);
-      for (const PageLocation& at : neighbours) {
-        decode(at.page,
-               ByteView(stored).subspan(at.position.offset - start.offset, at.record_bytes),
-               out.subspan(index * kPageBytes, kPageBytes), dictionary);
-        ++index;
+      while (index < end) {
+        const RecordLocation& at = pages[index].record;
+        index += decode_next(reader, pages.subspan(index, end - index),
+                             ByteView(stored).subspan(at.position.offset - start.offset, at.bytes),
+                             out.subspan(index * kPageBytes));
       }
     } catch (const Error& error) {
-      const Position& at = pages[index].position;
+      const Position& at = pages[index].record.position;
       if (is_damage(error) && std::exchange(mended_at, index) != index &&
-          segments_.mend(at.segment, store_id_))
+          segments_.mend(at.segment, store_id_)) {
         continue;
+      }
       throw error.within(
           fmt::format("record at byte {} of {}", at.offset, to_string(SegmentName{at.segment})));
     }
   }
-}
-
-Record PageLoader::decode(PageRef page, ByteView stored, MutableBytes out,
-                          codecs::DictionaryPtr& dictionary) {
-  const Record record = Record::parse(stored, store_id_, page);
-  const bool has_dictionary = record.dictionary != DictionaryId::none;
-  if (has_dictionary && (!dictionary || dictionary->id() != record.dictionary)) {
-    dictionary = dictionaries_.load(record.dictionary);
-  }
-  record.decode(has_dictionary ? dictionary.get() : nullptr, out);
-  return record;
 }
 
 }  // namespace dictfs::store

@@ -1,14 +1,11 @@
 #pragma once
 
-#include <atomic>
 #include <functional>
 #include <memory>
 
 #include "store/commit/admission.h"
-#include "store/common/options.h"
 #include "store/data/owed_pages.h"
-#include "store/data/page_loader.h"
-#include "store/data/run_batch.h"
+#include "store/data/window_encoder.h"
 #include "store/host/workers.h"
 
 namespace dictfs::store {
@@ -25,43 +22,30 @@ class WindowWriter {
     Admission& admission;
     DictionaryDirectory& dictionaries;
     SegmentWriter& log;
-    PageLoader& loader;
+    WindowEncoder& encoder;
     WorkerPool& workers;
-    const StoreOptions& options;
   };
-  explicit WindowWriter(const Parts& parts);
+  explicit WindowWriter(const Parts& parts) : parts_(parts) {}
 
   struct Window;
   // Compresses pages, which are in file order, and appends their records. Its errors are kept for
-  // install() to throw.
-  std::shared_ptr<Window> encode(std::vector<BufferedPage> pages, Pace pace);
+  // install() to throw. With `may_wait`, it may first wait for a window that it has copies of.
+  std::shared_ptr<Window> encode(std::vector<BufferedPage> pages, Pace pace, bool may_wait = false);
   // Syncs the records and enters them in the block map. Puts back whatever could not be stored,
   // also when it throws. The pages of a file whose rows are damaged are parked.
   void install(Window& window);
 
  private:
-  struct Item;
-  struct Batch;
-  // Adds what the items need to an edit, and returns those that are ready to be entered.
-  using Prepare = std::function<std::vector<Item*>(Edit&, std::span<Item* const>)>;
+  using Pages = std::span<NewPage* const>;
 
-  void sort_out(Window& window);
-  void find_stored_twins(std::span<Item> items);
-  void form_groups(Window& window);
-  codecs::Policy policy_for(InodeId id);
-  void write_batch(Window& window, size_t first_group, size_t end_group, Batch& batch);
-  RunId take_run_id();
-
-  void install_batch(const Batch& batch);
-  void share_pages(Window& window);
-  void enter_sound_files(std::span<Item* const> items, const Prepare& prepare);
-  // Points the block map at Item::stored for those that are still current or owed.
-  void map_pages(Edit& edit, std::span<Item* const> items);
+  // Enters `runs`, unless that is null, and those of the pages whose files are sound.
+  void enter_sound_files(Window& window, const RunBatch* runs, Pages pages);
+  // Returns the pages whose bases or copies are still there, having entered them.
+  std::vector<NewPage*> enter(Edit& edit, Window& window, const RunBatch* runs, Pages pages);
+  // Points the block map at those that are still current or owed.
+  void map_pages(Edit& edit, const Window& window, Pages pages);
 
   const Parts parts_;
-  std::atomic<uint64_t> next_run_;
-  // Windows are planned in turn, or one would go without what the one before is still learning.
-  Mutex plan_mutex_;
 };
 
 }  // namespace dictfs::store

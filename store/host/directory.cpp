@@ -63,6 +63,11 @@ class HostFile final : public File {
     return done;
   }
 
+  void prefetch(uint64_t offset, uint64_t length) override {
+    posix_fadvise(fd_.get(), static_cast<off_t>(offset), static_cast<off_t>(length),
+                  POSIX_FADV_WILLNEED);
+  }
+
   void write(uint64_t offset, ByteView bytes) override {
     for (size_t done = 0; done < bytes.size();) {
       done += checked("write", path_, [&] {

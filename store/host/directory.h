@@ -20,6 +20,8 @@ class File {
 
   // Returns less than out.size() only at the end of the file.
   virtual size_t read(uint64_t offset, MutableBytes out) = 0;
+  // A hint that the range is about to be read. Does not wait.
+  virtual void prefetch(uint64_t /*offset*/, uint64_t /*length*/) {}
   virtual void write(uint64_t offset, ByteView bytes) = 0;
   virtual void truncate(uint64_t size_bytes) = 0;
   // Grows the file to `size_bytes` with blocks that are its own from then on, or leaves it as it

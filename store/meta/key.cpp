@@ -29,6 +29,7 @@ constexpr std::array<TableFacts, kTableCount> kTables = {{
     {"dictionary_bodies", 2},
     {"dedup", 1},
     {"history_index", 4},
+    {"hooks", 1},
 }};
 
 }  // namespace

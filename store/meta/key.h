@@ -29,14 +29,15 @@ enum class Table : uint8_t {
   dictionary_bodies = 12,  // 0 (or 1 for the twin of format 1), dictionary
   dedup = 13,              // highest page hash that the bucket may hold
   history_index = 14,      // snapshot, table, inode, second key part or 0
+  hooks = 15,              // run
 };
-inline constexpr size_t kTableCount = 15;
+inline constexpr size_t kTableCount = 16;
 // Any table after these may be absent from a database, and is then empty.
 inline constexpr size_t kFormat1TableCount = 14;
 
 // Rows that only save work or space. They are kept out of the journal and the metadata log.
 constexpr bool is_hint(Table table) {
-  return table == Table::dedup;
+  return table == Table::dedup || table == Table::hooks;
 }
 
 // The tables that make up a file tree. Snapshots keep their old rows in Table::history.

@@ -10,20 +10,13 @@ namespace dictfs::store {
 namespace {
 
 constexpr uint32_t kNanosecondsPerSecond = 1'000'000'000;
-constexpr uint64_t kMaxSegmentOffset = uint64_t{1} << 48;
-
-// A slot is 16 bits, and then only the fields in which it differs from the one before.
-constexpr uint16_t kSlotLengthMask = 0x1fff;
-constexpr uint16_t kSlotAfterGap = 0x2000;
-constexpr uint16_t kSlotNewDescriptor = 0x4000;
-constexpr uint16_t kSlotNewReferences = 0x8000;
 
 // Set in a run's effort if fields follow it.
-constexpr uint8_t kRunHasFields = 0x80;
 
 // The tags of optional fields.
 constexpr uint64_t kSnapshotUnfinishedTag = 1;
 constexpr uint64_t kSealedBelowTag = 2;
+constexpr uint64_t kDeadBaseBytesTag = 3;
 constexpr uint64_t kUuidTag = 1;
 constexpr uint64_t kSegmentFlagsTag = 1;
 
@@ -74,6 +67,7 @@ Superblock Superblock::decode(ByteView value) {
   const Fields fields(in.rest());
   block.snapshot_unfinished = fields.number(kSnapshotUnfinishedTag, 1) != 0;
   block.sealed_below = SegmentId{fields.number(kSealedBelowTag)};
+  block.dead_base_bytes = fields.number(kDeadBaseBytesTag);
   return block;
 }
 
@@ -90,6 +84,7 @@ Bytes Superblock::encode() const {
   out.bytes(FieldWriter()
                 .number(kSnapshotUnfinishedTag, snapshot_unfinished ? 1 : 0)
                 .number(kSealedBelowTag, number(sealed_below))
+                .number(kDeadBaseBytesTag, dead_base_bytes)
                 .view());
   return value;
 }
@@ -137,76 +132,6 @@ Bytes SegmentInfo::encode() const {
   return value;
 }
 
-Position Run::position_of(size_t slot) const {
-  Position at = position;
-  for (const Slot& earlier : std::span(slots).first(slot)) at.offset += earlier.record_bytes;
-  return at;
-}
-
-uint64_t Run::live_bytes() const {
-  uint64_t total = 0;
-  for (const Slot& slot : slots) total += slot.references > 0 ? slot.record_bytes : 0;
-  return total;
-}
-
-Run Run::decode(ByteView value) {
-  ByteReader in(value);
-  Run run;
-  run.position = {SegmentId{in.varint()}, in.varint(kMaxSegmentOffset)};
-  const uint8_t effort = in.byte();
-  run.effort = effort & ~kRunHasFields;
-  const Fields fields((effort & kRunHasFields) != 0 ? in.sized_bytes() : ByteView());
-  run.slots.reserve(std::min(kRunSlots, in.remaining() / 2));
-  Slot state{.references = 1};
-  while (!in.done()) {
-    const auto head = static_cast<uint16_t>(in.fixed(2));
-    if ((head & kSlotAfterGap) != 0) run.slots.resize(run.slots.size() + in.byte());
-    if ((head & kSlotNewDescriptor) != 0) {
-      state.method = codecs::MethodId{in.byte()};
-      state.dictionary = DictionaryId{in.varint32()};
-    }
-    if ((head & kSlotNewReferences) != 0) state.references = in.varint();
-    state.record_bytes = head & kSlotLengthMask;
-    ByteReader::require(state.record_bytes > 0 && run.slots.size() < kRunSlots,
-                        "stored run is malformed");
-    run.slots.push_back(state.references > 0 ? state : Slot{state.record_bytes});
-  }
-  return run;
-}
-
-Bytes Run::encode() const {
-  Bytes value;
-  value.reserve(16 + 3 * slots.size());
-  ByteWriter out(value);
-  out.varint(number(position.segment));
-  out.varint(position.offset);
-  out.byte(effort);
-  Slot state{.references = 1};
-  uint8_t gap = 0;
-  for (const Slot& slot : slots) {
-    if (slot.record_bytes == 0) {
-      ++gap;
-      continue;
-    }
-    const bool new_descriptor =
-        slot.references > 0 && (slot.method != state.method || slot.dictionary != state.dictionary);
-    const bool new_references = slot.references != state.references;
-    out.fixed(slot.record_bytes | (gap > 0 ? kSlotAfterGap : 0) |
-                  (new_descriptor ? kSlotNewDescriptor : 0) |
-                  (new_references ? kSlotNewReferences : 0),
-              2);
-    if (gap > 0) out.byte(std::exchange(gap, 0));
-    if (new_descriptor) {
-      out.byte(static_cast<uint8_t>(slot.method));
-      out.varint(number(slot.dictionary));
-      state = slot;
-    }
-    if (new_references) out.varint(slot.references);
-    state.references = slot.references;
-  }
-  return value;
-}
-
 Placement Placement::decode(ByteView value) {
   ByteReader in(value);
   const Placement placement{RunId{in.varint(kRunLimit)}};
@@ -223,7 +148,8 @@ Bytes Placement::encode() const {
 DictionaryInfo DictionaryInfo::decode(ByteView value) {
   ByteReader in(value);
   DictionaryInfo info;
-  info.kind = static_cast<codecs::DictionaryKind>(in.varint(codecs::kDictionaryKindCount - 1));
+  info.kind =
+      static_cast<codecs::DictionaryKind>(in.varint(codecs::kStoredDictionaryKindCount - 1));
   info.type = static_cast<codecs::DataType>(in.varint(codecs::kDataTypeCount - 1));
   const uint64_t flags = in.varint(kPinned | kRetired);
   info.pinned = (flags & kPinned) != 0;

@@ -33,6 +33,7 @@ struct Superblock {
   uint64_t inode_count = 1;    // In the live tree.
   uint64_t segment_bytes = 0;  // The sums of SegmentInfo's fields.
   uint64_t live_bytes = 0;
+  uint64_t dead_base_bytes = 0;  // The sum of Run::dead_base_bytes().
   // The newest snapshot and its inode_limit, or zeros.
   SnapshotId latest_snapshot = SnapshotId::live;
   InodeId latest_inode_limit = InodeId::none;
@@ -78,6 +79,8 @@ struct SegmentInfo {
   Bytes encode() const;
 };
 
+inline constexpr uint64_t kMaxSegmentOffset = uint64_t{1} << 48;
+
 struct Position {
   SegmentId segment = SegmentId::none;
   uint64_t offset = 0;
@@ -86,35 +89,61 @@ struct Position {
   auto operator<=>(const Position&) const = default;
 };
 
-// Up to kRunSlots records that lie back to back in a segment.
+// Up to kRunSlots pages, whose records lie back to back in a segment. A record holds a group of one
+// to four pages, and stays whole for as long as any of them is needed.
 struct Run {
   struct Slot {
-    uint16_t record_bytes = 0;  // 0 once compaction has dropped the record.
-    // A copy of the record's descriptor, so that counting needs no I/O. Unset in a dead slot.
+    uint16_t record_bytes = 0;  // Its share of the record; 0 once compaction has dropped that.
+    // A copy of the record's descriptor, so that counting needs no I/O. Unset in a dead record.
     codecs::MethodId method = codecs::MethodId::raw;
+    bool follows = false;  // It is in one group with the slot before.
     DictionaryId dictionary = DictionaryId::none;
     uint64_t references = 0;  // Places in chunks, live or in history. At 0 it is dead for good.
+    uint64_t dependents = 0;  // Stored groups that have it as a base.
+    codecs::Bases bases;      // The group's, in its first slot.
 
+    bool is_needed() const { return references > 0 || dependents > 0; }
     bool operator==(const Slot&) const = default;
+  };
+  struct Group {
+    size_t first = 0;
+    size_t end = 0;
   };
 
   Position position;
   uint8_t effort = 0;
+  bool is_private = false;  // Kept out of learning, so no page of it becomes a base.
   std::vector<Slot> slots;
 
   // Recompression in a mode tries harder than writing in it, and less than the next mode.
   static uint8_t effort_of(codecs::Mode mode, bool recompressed) {
     return static_cast<uint8_t>(2 * number(mode) + (recompressed ? 1 : 0));
   }
+  codecs::Mode mode() const { return std::min(codecs::Mode(effort / 2), codecs::Mode::max); }
+  Group group_of(size_t slot) const;
+  std::span<const Slot> slots_of(Group group) const {
+    return std::span(slots).subspan(group.first, group.end - group.first);
+  }
+  const codecs::Bases& bases_of(size_t slot) const { return slots[group_of(slot).first].bases; }
+  // Whether some page of its record is needed.
+  bool is_stored(size_t slot) const;
   bool is_live(size_t slot) const { return slot < slots.size() && slots[slot].references > 0; }
   Position position_of(size_t slot) const;
+  // In stored records; and the part of that which is for pages without references.
   uint64_t live_bytes() const;
+  uint64_t dead_base_bytes() const;
+  // Forgets the descriptors and bases of the records that are not stored.
+  void clear_dead_slots();
 
   static Key key(RunId id) { return Key(Table::runs, id); }
   static Run decode(ByteView value);
   Bytes encode() const;
   bool operator==(const Run&) const = default;
 };
+
+// Each quad is stored as its distance from the one before, and at first from `last_quad`.
+void write_bases(ByteWriter& out, const codecs::Bases& bases, uint64_t& last_quad);
+codecs::Bases read_bases(ByteReader& in, size_t quad_count, uint64_t& last_quad);
 
 // Finds the runs of a segment.
 struct Placement {

@@ -32,6 +32,11 @@ class SegmentFolder final : public SegmentStore {
     return file->read(offset, out);
   }
 
+  void prefetch(SegmentName name, uint64_t offset, uint64_t length) override {
+    if (const auto file = files_.find(cache_key(name, OpenMode::read_scattered)))
+      file->prefetch(offset, length);
+  }
+
   std::optional<uint64_t> size_of(SegmentName name) override {
     return directory_.size_of(to_string(name));
   }

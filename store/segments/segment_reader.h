@@ -32,6 +32,9 @@ class SegmentReader {
   bool mend(SegmentId segment, uint64_t store_id);
   // The segments that mend() has mended since the last call, for somebody to write back.
   std::vector<SegmentId> take_mended();
+  void prefetch(const Position& from, size_t length) {
+    segments_.prefetch({from.segment}, from.offset, length);
+  }
   SegmentStore& store() { return segments_; }
 
  private:

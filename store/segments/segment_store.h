@@ -27,6 +27,8 @@ class SegmentStore {
   // Returns less than out.size() only at the end of the segment, and 0 for a missing one.
   virtual size_t read(SegmentName name, uint64_t offset, MutableBytes out,
                       OpenMode mode = OpenMode::read) = 0;
+  // A hint that a small range is about to be read. Does not wait.
+  virtual void prefetch(SegmentName /*name*/, uint64_t /*offset*/, uint64_t /*length*/) {}
   // Nothing if there is no such segment.
   virtual std::optional<uint64_t> size_of(SegmentName name) = 0;
   // In order. Takes time in proportion to the store.

@@ -58,6 +58,27 @@ size_t Ledger::drop_reference(PageRef page) {
   return slot.record_bytes;
 }
 
+bool Ledger::can_refer_to(PageRef page) {
+  const Run* run = find_run(page.run());
+  return run != nullptr && (run->is_live(page.slot()) || !runs_.at(page.run()).before);
+}
+
+bool Ledger::can_build_on(const codecs::Bases& bases) {
+  bool can = true;
+  bases.for_each_page([&](codecs::PageName name) {
+    const PageRef page(name);
+    const Run* run = find_run(page.run());
+    can = can && run != nullptr && !run->is_private && page.slot() < run->slots.size() &&
+          (run->is_stored(page.slot()) || !runs_.at(page.run()).before) &&
+          run->bases_of(page.slot()).empty();
+  });
+  return can;
+}
+
+void Ledger::set_hooks(RunId id, Bytes hooks) {
+  if (find_run(id) != nullptr) runs_.at(id).hooks = std::move(hooks);
+}
+
 SegmentInfo& Ledger::segment(SegmentId id) {
   const auto found = segments_.find(id);
   if (found != segments_.end()) return found->second;
@@ -112,19 +133,54 @@ void Ledger::count(const Run& run, int sign) {
   if (bytes == 0) return;
   adjust(segment(run.position.segment).live_bytes, bytes, sign);
   adjust(transaction_.change_superblock().live_bytes, bytes, sign);
+  adjust(transaction_.change_superblock().dead_base_bytes, run.dead_base_bytes(), sign);
   for (const Run::Slot& slot : run.slots) {
-    if (slot.references > 0 && slot.dictionary != DictionaryId::none) {
-      adjust(dictionary(slot.dictionary).pages, 1, sign);
-    }
+    if (slot.dictionary != DictionaryId::none) adjust(dictionary(slot.dictionary).pages, 1, sign);
   }
 }
 
+// A group with bases has no dependents, so whether it is stored is known before any count changes.
+void Ledger::settle_bases() {
+  std::vector<PageRef> taken;
+  std::vector<PageRef> released;
+  const auto list = [](const codecs::Bases& bases, std::vector<PageRef>& pages) {
+    bases.for_each_page([&](codecs::PageName name) { pages.emplace_back(name); });
+  };
+  for (const auto& [id, change] : runs_) {
+    const size_t slots_before = change.before ? change.before->slots.size() : 0;
+    const Run& after = change.after;
+    for (size_t slot = 0; slot < std::max(slots_before, after.slots.size()); ++slot) {
+      const auto had = slot < slots_before ? change.before->slots[slot].bases : codecs::Bases();
+      const auto has = after.is_stored(slot) ? after.slots[slot].bases : codecs::Bases();
+      if (had == has) continue;
+      list(had, released);
+      list(has, taken);
+    }
+  }
+  for (const PageRef page : taken) ++slot_of(page).dependents;
+  for (const PageRef page : released) {
+    // A file whose base is lost can still be deleted.
+    Run* run = find_run(page.run());
+    if (run != nullptr && page.slot() < run->slots.size() &&
+        run->slots[page.slot()].dependents > 0) {
+      --run->slots[page.slot()].dependents;
+    }
+  }
+  for (auto& [id, change] : runs_) change.after.clear_dead_slots();
+}
+
 void Ledger::settle_run(RunId id, const RunChange& change) {
-  const auto& [before, after] = change;
+  const auto& [before, after, hooks] = change;
+  const bool live = after.live_bytes() > 0;
+  const Key hooks_key(Table::hooks, id);
+  if (live && hooks && !hooks->empty()) {
+    transaction_.put(hooks_key, *hooks);
+  } else if (before && (hooks || !live) && transaction_.get(hooks_key)) {
+    transaction_.erase(hooks_key);
+  }
   if (before == after) return;
   count(after, +1);
   if (before) count(*before, -1);
-  const bool live = after.live_bytes() > 0;
   const bool stays = live && before && before->position == after.position;
   if (before && !stays) transaction_.erase(Placement::key(before->position));
   if (live && !stays) transaction_.put(Placement::key(after.position), Placement{id}.encode());
@@ -155,6 +211,7 @@ std::vector<Ledger::DroppedDictionary> Ledger::settle_dictionaries() {
 }
 
 std::vector<Ledger::DroppedDictionary> Ledger::settle() {
+  settle_bases();
   for (const auto& [id, change] : runs_) settle_run(id, change);
   for (const auto& [id, info] : segments_) transaction_.put(SegmentInfo::key(id), info.encode());
   std::vector<DroppedDictionary> dropped = settle_dictionaries();

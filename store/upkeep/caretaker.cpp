@@ -32,11 +32,13 @@ bool Caretaker::Quiet::has_lasted(const Metadata& metadata, Clock::duration leng
   return Clock::now() - since_ >= length;
 }
 
-Caretaker::Caretaker(const UpkeepParts& parts, Compactor& compactor, Snapshots& snapshots)
+Caretaker::Caretaker(const UpkeepParts& parts, Compactor& compactor, Recompressor& recompressor,
+                     Snapshots& snapshots)
     : parts_(parts),
       metadata_(parts.metadata),
       committer_(parts.committer),
       compactor_(compactor),
+      recompressor_(recompressor),
       snapshots_(snapshots),
       peak_live_bytes_(MetadataReader(metadata_).superblock().live_bytes) {}
 
@@ -101,6 +103,7 @@ void Caretaker::tidy_if_due() {
   if (tidied_at_change_ == metadata_.change_count()) return compactor_.seal();
   if (quiet) tidied_at_change_ = metadata_.change_count();
   snapshots_.sweep(unless_stopping);
+  free_bases_if_due(quiet, unless_stopping);
   quiet ? tidy_up(unless_stopping) : compactor_.run(Compactor::Effort::busy, unless_stopping);
   compactor_.seal();
   if (committer_.is_checkpoint_due(kLogFloorBytes)) committer_.checkpoint(unless_stopping);
@@ -120,6 +123,46 @@ void Caretaker::tidy_up(const ProgressCallback& progress) {
     peak_live_bytes_ = live_bytes;
   }
   compactor_.run(Compactor::Effort::idle, progress);
+}
+
+// A pass walks all metadata, so it waits until dead bases have grown by a share of the store.
+void Caretaker::free_bases_if_due(bool quiet, const ProgressCallback& progress) {
+  const Superblock totals = MetadataReader(metadata_).superblock();
+  kept_base_bytes_ = std::min(kept_base_bytes_, totals.dead_base_bytes);
+  const uint64_t allowance =
+      quiet ? totals.live_bytes / 16 + 256 * kKiB : totals.live_bytes / 4 + 8 * kMiB;
+  if (totals.dead_base_bytes <= kept_base_bytes_ + allowance) return;
+  kept_base_bytes_ = totals.dead_base_bytes;
+  auto compacted = Clock::now();
+  fits([&] {
+    recompressor_.free_costly_bases([&](const Progress& state) {
+      progress(state);
+      if (Clock::now() - compacted < kTick) return;
+      compactor_.run(Compactor::Effort::busy, progress);
+      compactor_.seal();
+      compacted = Clock::now();
+    });
+  });
+}
+
+// Returns false if the disk is full. Damaged rows do not keep compaction from its own work.
+bool Caretaker::free_dead_bases(const ProgressCallback& progress) {
+  try {
+    return fits([&] { recompressor_.free_dead_bases(progress); });
+  } catch (const Error& error) {
+    if (error.kind() != Error::Kind::corruption) throw;
+    log_error("cannot free dead bases: {}; run \"dictfs fsck\"", error.what());
+    return true;
+  }
+}
+
+// Hooks go with their runs, but a crash or a repair can leave some behind.
+void Caretaker::prune_hooks() {
+  edit_in_steps([&] { return parts_.admission.edit(); }, KeyRange::prefix(Table::hooks),
+                [](Edit& edit, const Row& row) {
+                  if (!edit.transaction().get(Run::key(RunId{row.key.parts[0]})))
+                    edit.transaction().erase(row.key);
+                });
 }
 
 void Caretaker::prune_dedup_index(const ProgressCallback& progress) {
@@ -152,10 +195,17 @@ void Caretaker::compact(const ProgressCallback& progress) {
   parts_.health.require_writable();
   const bool drained = fits([&] { parts_.flusher.drain(); });
   snapshots_.sweep(progress);
+  // Freeing dead bases needs room. If there is none, it gets another turn after the garbage has
+  // gone.
+  if (!free_dead_bases(progress)) {
+    compactor_.run(Compactor::Effort::thorough, progress);
+    free_dead_bases(progress);
+  }
   compactor_.run(Compactor::Effort::thorough, progress);
   if (!drained) fits([&] { parts_.flusher.drain(); });
   compactor_.seal();
   prune_dedup_index(progress);
+  prune_hooks();
   committer_.commit();
   const bool has_new_log = committer_.checkpoint(progress);
   if (!committer_.rewrite_database(progress) || !has_new_log) {

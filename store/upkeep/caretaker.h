@@ -6,6 +6,7 @@
 #include <string>
 
 #include "store/upkeep/compactor.h"
+#include "store/upkeep/recompressor.h"
 #include "store/upkeep/snapshots.h"
 
 namespace dictfs::store {
@@ -13,7 +14,8 @@ namespace dictfs::store {
 // Decides when to commit and when to tidy up: on timers, on demand and at the end.
 class Caretaker {
  public:
-  Caretaker(const UpkeepParts& parts, Compactor& compactor, Snapshots& snapshots);
+  Caretaker(const UpkeepParts& parts, Compactor& compactor, Recompressor& recompressor,
+            Snapshots& snapshots);
   ~Caretaker() { stop(); }
 
   // Starts and stops the timers. Neither may run beside another call.
@@ -46,6 +48,9 @@ class Caretaker {
 
   void commit_if_due();
   void tidy_up(const ProgressCallback& progress);
+  void free_bases_if_due(bool quiet, const ProgressCallback& progress);
+  bool free_dead_bases(const ProgressCallback& progress);
+  void prune_hooks();
   void prune_dedup_index(const ProgressCallback& progress);
   void attempt(const char* what, const std::function<void()>& work);
 
@@ -53,6 +58,7 @@ class Caretaker {
   Metadata& metadata_;
   Committer& committer_;
   Compactor& compactor_;
+  Recompressor& recompressor_;
   Snapshots& snapshots_;
   std::atomic<bool> stopping_ = false;
   std::atomic<bool> commit_requested_ = false;
@@ -66,6 +72,7 @@ class Caretaker {
   Quiet tidy_quiet_;
   std::optional<uint64_t> tidied_at_change_;
   uint64_t peak_live_bytes_ = 0;  // Since the dedup index was last pruned.
+  uint64_t kept_base_bytes_ = 0;  // In dead bases that the last pass has left.
 
   std::optional<PeriodicTask> commit_timer_;
   std::optional<PeriodicTask> tidy_timer_;

@@ -25,6 +25,7 @@ std::optional<ChunkVisit> describe_old(MetadataReader& reader, const Row& row,
   // Deleting a file, or taking it out of learning, covers its older versions too.
   TreeView live(reader);
   const auto now = live.find_inode(visit->inode);
+  visit->is_only_deleted = !now && visit->policy.learn;
   if (!now || !policy_of(live, *now, default_mode).learn) visit->policy.learn = false;
   return visit;
 }

@@ -12,6 +12,10 @@ struct ChunkVisit {
   ChunkIndex index;
   Chunk chunk;
   codecs::Policy policy;
+  // The file is only in snapshots. Nothing is learned from it, but it was not kept out of learning.
+  bool is_only_deleted = false;
+
+  bool is_private() const { return !policy.learn && !is_only_deleted; }
 };
 
 // Visits every chunk that holds references, file by file: those of the live tree, then those that

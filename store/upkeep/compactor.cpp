@@ -105,9 +105,9 @@ Compactor::Survey Compactor::survey(SegmentId segment) {
                   Position at{segment, row.key.parts[1]};
                   ByteReader::require(run.position == at, "a run is not where its placement says");
                   found.runs.emplace_back(id, at);
-                  for (const Run::Slot& slot : run.slots) {
-                    if (slot.references > 0) note_live(at.offset, slot.record_bytes);
-                    at.offset += slot.record_bytes;
+                  for (size_t slot = 0; slot < run.slots.size(); ++slot) {
+                    if (run.is_stored(slot)) note_live(at.offset, run.slots[slot].record_bytes);
+                    at.offset += run.slots[slot].record_bytes;
                   }
                 });
   // A lost placement would have its run taken for garbage. Live bytes only ever fall, so those of
@@ -175,9 +175,11 @@ void Compactor::read_run(RunId id, const Run& run, Bytes& stored) {
   try {
     parts_.reader.read(run.position, stored, OpenMode::read);
     ByteReader records(stored);
-    for (size_t slot = 0; slot < run.slots.size(); ++slot) {
-      const ByteView record = records.bytes(run.slots[slot].record_bytes);
-      if (run.is_live(slot)) Record::parse(record, store_id, PageRef(id, slot));
+    for (Run::Group group; group.end < run.slots.size();) {
+      group = run.group_of(group.end);
+      const ByteView record =
+          records.bytes(run.position_of(group.end).offset - run.position_of(group.first).offset);
+      if (run.is_stored(group.first)) Record::parse(record, store_id, PageRef(id, group.first));
     }
   } catch (const Error& error) {
     if (!is_damage(error)) throw;
@@ -203,14 +205,14 @@ Compactor::Copy Compactor::copy_runs(std::span<const std::pair<RunId, Position>>
   }
   Copy copy{{parts_.metadata.store_id(), parts_.dictionaries}};
   Bytes stored;
-  for (const auto& [id, run] : moving) {
+  for (const auto& [id, run, hooks] : moving) {
     read_run(id, run, stored);
     copy.batch.begin_run(id, run.effort);
     copy.old_positions.push_back(run.position);
     ByteReader records(stored);
-    for (const Run::Slot& slot : run.slots) {
-      const ByteView record = records.bytes(slot.record_bytes);
-      slot.references > 0 ? copy.batch.add_record(slot, record) : copy.batch.add_gap();
+    for (size_t slot = 0; slot < run.slots.size(); ++slot) {
+      const ByteView record = records.bytes(run.slots[slot].record_bytes);
+      run.is_stored(slot) ? copy.batch.add_record(run.slots[slot], record) : copy.batch.add_gap();
     }
   }
   copy.batch.write(parts_.log, Purpose::recovery);

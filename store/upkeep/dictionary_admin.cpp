@@ -7,6 +7,7 @@
 
 #include "codecs/user_training.h"
 #include "store/common/checksum.h"
+#include "store/data/stored_pages.h"
 #include "store/upkeep/chunk_walk.h"
 
 namespace dictfs::store {
@@ -94,19 +95,10 @@ Removal DictionaryAdmin::remove_chosen(
 
 // Nothing if the page has gone, moved or been damaged: any other will do as well.
 std::optional<Bytes> DictionaryAdmin::try_to_load(PageRef page) {
-  try {
-    std::optional<PageLocation> location;
-    {
-      MetadataReader reader(parts_.metadata);
-      location = PageLocator(reader).find(page);
-    }
-    if (!location) return std::nullopt;
-    Page content;
-    parts_.loader.load({&*location, 1}, content);
-    return copy_of(without_trailing_zeros(content));
-  } catch (const Error&) {
-    return std::nullopt;
-  }
+  StoredPages stored(parts_.metadata, parts_.loader);
+  const ByteView content = stored.any(page);
+  if (content.empty()) return std::nullopt;
+  return copy_of(without_trailing_zeros(content));
 }
 
 DictionaryId DictionaryAdmin::find(std::string_view number_or_name) {

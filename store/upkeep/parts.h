@@ -17,6 +17,8 @@ struct UpkeepParts {
   SegmentReader& reader;
   DictionaryDirectory& dictionaries;
   PageLoader& loader;
+  SimilarIndex& similar;
+  WindowEncoder& encoder;
   Flusher& flusher;
   WorkerPool& workers;
   const StoreOptions& options;

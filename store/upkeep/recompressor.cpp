@@ -1,66 +1,72 @@
 #include "store/upkeep/recompressor.h"
 
 #include <algorithm>
+#include <cerrno>
 #include <set>
 
-#include "base/log.h"
-#include "store/upkeep/chunk_walk.h"
+#include "store/upkeep/regrouper.h"
+#include "store/upkeep/run_rewriter.h"
 #include "store/upkeep/stored_sizes.h"
 
 namespace dictfs::store {
-namespace {
-
-// Progress is reported, and an interrupt noticed, after this many batches a thread.
-constexpr size_t kBatchesPerRound = 2;
-// Bounds the bookkeeping for a window of tiny files.
-constexpr size_t kMaxWindowRuns = 16384;
-
-// A run with its records, and the content of those that could be read.
-struct LoadedRun {
-  RunId id;
-  Run run;
-  Bytes records;
-  Bytes content;
-  std::vector<size_t> slots;  // The slot of each page in the run's group.
-};
-
-}  // namespace
 
 class Recompressor::Pass {
  public:
-  Pass(Recompressor& owner, std::optional<codecs::Mode> mode, const ProgressCallback& report)
-      : owner_(owner),
-        metadata_(owner.parts_.metadata),
-        mode_(mode),
+  Pass(const UpkeepParts& parts, const ProgressCallback& report)
+      : parts_(parts),
         report_(report),
-        dictionaries_(owner.parts_.dictionaries.list()),
-        compressor_(owner.parts_.options.compressor) {}
+        known_(parts.dictionaries.list()),
+        rules_(parts.metadata, parts.dictionaries),
+        compressor_(parts.options.compressor),
+        rewriter_(parts, rules_, compressor_) {
+    compressor_.set_stored_dictionaries(known_.size());
+  }
 
-  RecompressResult run() {
-    offer_lasting_dictionaries();
-    scan_in_steps(metadata_, KeyRange::prefix(Table::inodes), [&](auto&, const Row& row) {
-      progress_.total += Inode::decode(row.value).data_pages * kPageBytes;
-    });
-    for_each_chunk(metadata_, default_mode(), [&](const ChunkVisit& visit) { take(visit); });
-    finish_window();
+  RecompressResult recompress(std::optional<codecs::Mode> mode) {
+    rules_.drop_retired_dictionaries();
+    offer_lasting_dictionaries(mode.value_or(parts_.options.mode));
+    rewriter_.configure({.improves = true});
+    walk("recompressing", mode,
+         [&](PageLocator& locator, RunId id, const Run& run, codecs::Mode wanted) {
+           return (wanted != codecs::Mode::off && run.effort < Run::effort_of(wanted, true)) ||
+                  rules_.is_private(id) != run.is_private ||
+                  (rules_.stale_slots(locator, id, run) != 0 && run.mode() <= wanted) ||
+                  needs_dropped_dictionary(run);
+         });
+    const RecompressResult first = rewriter_.result();
+    // Pages that lose their dictionary may bring in a built-in one, which has to repay itself too.
+    for (int turn = 0; turn < 3; ++turn) {
+      const size_t dropped = rules_.dropped().size();
+      rules_.drop_costly_dictionaries(parts_.loader, report_);
+      if (turn > 0 && rules_.dropped().size() == dropped) break;
+      for (const DictionaryId id : rules_.dropped()) compressor_.remove_candidate(id);
+      rewrite_stale_runs(false);
+    }
     hand_over_dictionaries();
-    return {tried_, rewritten_, unreadable_};
+    // A page that was taken twice counts once.
+    return {first.pages_tried, first.pages_rewritten, rewriter_.result().pages_unreadable};
+  }
+
+  // Returns whether it has rewritten anything.
+  bool free_bases(bool only_costly) {
+    for (const auto& candidate : parts_.dictionaries.compressor().candidates())
+      compressor_.add_candidate(candidate);
+    rewrite_stale_runs(only_costly);
+    hand_over_dictionaries();
+    return rewriter_.result().pages_rewritten > 0;
   }
 
  private:
-  codecs::Mode default_mode() const { return mode_.value_or(owner_.parts_.options.mode); }
-
   // The others stay out: with them at hand, better ones would not seem worth their room, though
   // they would free that of the old ones.
-  void offer_lasting_dictionaries() {
+  void offer_lasting_dictionaries(codecs::Mode mode) {
     std::set<DictionaryId> lasting;
-    const uint8_t effort = Run::effort_of(default_mode(), true);
-    scan_in_steps(metadata_, KeyRange::prefix(Table::runs), [&](auto&, const Row& row) {
+    scan_in_steps(parts_.metadata, KeyRange::prefix(Table::runs), [&](auto&, const Row& row) {
       const Run run = Run::decode(row.value);
-      if (run.effort < effort) return;
+      if (run.effort < Run::effort_of(mode, true)) return;
       for (const Run::Slot& slot : run.slots) lasting.insert(slot.dictionary);
     });
-    for (const auto& candidate : owner_.parts_.dictionaries.compressor().candidates()) {
+    for (const auto& candidate : parts_.dictionaries.compressor().candidates()) {
       const bool is_static = candidate->kind() == codecs::DictionaryKind::fixed;
       if (is_static ||
           (candidate->id() != DictionaryId::none && lasting.contains(candidate->id()))) {
@@ -71,232 +77,143 @@ class Recompressor::Pass {
 
   // Later writes go on with what the pass has learned.
   void hand_over_dictionaries() {
-    const auto stored = owner_.parts_.dictionaries.list();
+    const auto stored = parts_.dictionaries.list();
     for (const auto& candidate : compressor_.candidates()) {
-      if (stored.contains(candidate->id()) && !dictionaries_.contains(candidate->id()) &&
+      if (stored.contains(candidate->id()) && !known_.contains(candidate->id()) &&
           candidate->kind() != codecs::DictionaryKind::fixed) {
-        owner_.parts_.dictionaries.compressor().add_candidate(candidate);
+        parts_.dictionaries.compressor().add_candidate(candidate);
       }
     }
   }
 
-  bool is_retired(DictionaryId id) const {
-    const auto found = dictionaries_.find(id);
-    return found != dictionaries_.end() &&
-           (found->second.retired ||
-            std::ranges::any_of(found->second.parts, [&](DictionaryId part) {
-              return dictionaries_.contains(part) && dictionaries_.at(part).retired;
-            }));
+  bool needs_dropped_dictionary(const Run& run) const {
+    return std::ranges::any_of(run.slots, [&](const Run::Slot& slot) {
+      return rules_.dropped().contains(slot.dictionary);
+    });
   }
 
-  // A page that stays keeps its dictionary alive, so it is charged its share of that.
-  size_t cost_of_keeping(const Run::Slot& slot) const {
-    if (is_retired(slot.dictionary)) return SIZE_MAX;
-    const auto found = dictionaries_.find(slot.dictionary);
-    if (found == dictionaries_.end() || found->second.pinned) return slot.record_bytes;
-    return slot.record_bytes + DictionaryInfo::kCopies * found->second.packed_bytes /
-                                   std::max<uint64_t>(found->second.pages, 1);
-  }
-
-  bool is_due(const Run& run, codecs::Mode mode) const {
-    return (mode != codecs::Mode::off && run.effort < Run::effort_of(mode, true)) ||
-           std::ranges::any_of(run.slots,
-                               [&](const Run::Slot& slot) { return is_retired(slot.dictionary); });
-  }
-
-  void take(const ChunkVisit& visit) {
-    codecs::Policy policy = visit.policy;
-    if (mode_ && policy.mode != codecs::Mode::off) policy.mode = *mode_;
-    RunId previous = RunId::none;
-    for (size_t place = 0; place < visit.chunk.pages().size(); ++place) {
-      const RunId id = visit.chunk.at(place).run();
-      if (id == RunId::none || std::exchange(previous, id) == id || in_window_.contains(id))
-        continue;
-      load(id, {.file = number(visit.inode),
-                .first_page = number(first_page_of(visit.index)) + place,
-                .policy = policy});
-    }
-    walked_bytes_ += visit.chunk.data_pages() * kPageBytes;
-    if (window_bytes_ >= codecs::Compressor::recompress_window_bytes(policy.mode) ||
-        runs_.size() >= kMaxWindowRuns) {
-      finish_window();
-    }
-    if (runs_.empty()) report(walked_bytes_);
-  }
-
-  void report(uint64_t done) {
-    progress_.done = std::min(done, progress_.total);
-    report_(progress_);
-  }
-
-  void load(RunId id, codecs::PageGroup group) {
-    const auto look_up = [&] { return MetadataReader(metadata_).find<Run>(Run::key(id)); };
-    for (std::optional<Run> run = look_up(); run && is_due(*run, group.policy.mode);) {
-      try {
-        add_to_window({id, *run}, group);
-        return;
-      } catch (const Error& error) {
-        const std::optional<Run> fresh = look_up();
-        if (fresh == run) {
-          log_error("cannot recompress part of inode {}: {}; run \"dictfs fsck\"", group.file,
-                    error.what());
-          unreadable_ += std::ranges::count_if(run->slots, &Run::Slot::references);
-          in_window_.insert(id);
-          return;
-        }
-        run = fresh;
-      }
+  // Rewriting dependents leaves dead pages in their bases' groups, which is work for another round.
+  // New records can lose a race for their bases, so the last rounds look for none.
+  void rewrite_stale_runs(bool only_costly) {
+    const int rounds = only_costly ? 2 : 4;
+    for (int round = 0; round < rounds; ++round) {
+      const auto is_stale = [&](PageLocator& locator, RunId id, const Run& run) {
+        return !rewriter_.is_unreadable(id) && rules_.stale_slots(locator, id, run) != 0 &&
+               (!only_costly || RewriteRules::is_wasteful(locator, run));
+      };
+      bool has_work = false;
+      scan_in_steps(parts_.metadata, KeyRange::prefix(Table::runs),
+                    [&](MetadataReader& reader, const Row& row) {
+                      PageLocator locator(reader);
+                      has_work = has_work ||
+                                 is_stale(locator, RunId{row.key.parts[0]}, Run::decode(row.value));
+                    });
+      if (!has_work) return;
+      rewriter_.configure({.finds_bases = round < 2});
+      walk("freeing dead bases", std::nullopt,
+           [&](PageLocator& locator, RunId id, const Run& run, codecs::Mode) {
+             return is_stale(locator, id, run) &&
+                    (round > 0 || !rules_.waits_for_dependents(locator, run));
+           });
     }
   }
 
-  void add_to_window(LoadedRun loaded, codecs::PageGroup group) {
-    const Run& run = loaded.run;
-    loaded.records.resize(run.position_of(run.slots.size()).offset - run.position.offset);
-    owner_.parts_.reader.read(run.position, loaded.records, OpenMode::read);
-    ByteReader records(loaded.records);
-    codecs::DictionaryPtr dictionary;
-    std::vector<size_t> lengths;
-    Page page;
-    for (size_t slot = 0; slot < run.slots.size(); ++slot) {
-      const ByteView record = records.bytes(run.slots[slot].record_bytes);
-      if (!run.is_live(slot)) continue;
-      lengths.push_back(
-          owner_.parts_.loader.decode(PageRef(loaded.id, slot), record, page, dictionary)
-              .page_bytes);
-      ByteWriter(loaded.content).bytes(ByteView(page).first(lengths.back()));
-      loaded.slots.push_back(slot);
-    }
-    loaded.content.shrink_to_fit();
-    ByteReader content(loaded.content);
-    for (const size_t length : lengths) group.pages.push_back(content.bytes(length));
-    window_bytes_ += loaded.content.size();
-    in_window_.insert(loaded.id);
-    groups_.push_back(std::move(group));
-    runs_.push_back(std::move(loaded));  // The content stays where the group points.
-  }
-
-  void finish_window() {
-    if (runs_.empty()) return;
-    const auto plan = compressor_.plan(groups_);
-    const std::vector<size_t> bounds = batch_bounds(groups_);
-    const size_t batches = bounds.size() - 1;
-    const size_t round =
-        kBatchesPerRound * std::max<size_t>(owner_.parts_.workers.thread_count(), 1);
-    const uint64_t start = progress_.done;
-    for (size_t first = 0; first < batches; first += round) {
-      report(start + (walked_bytes_ - start) * first / batches);
-      owner_.parts_.workers.for_each(std::min(round, batches - first), [&](size_t batch) {
-        rewrite(*plan, bounds[first + batch], bounds[first + batch + 1]);
+  void walk(std::string_view phase, std::optional<codecs::Mode> mode, RunRewriter::IsDue is_due) {
+    if (!total_bytes_) total_bytes_ = rules_.survey_files(report_);
+    Progress progress{phase, 0, *total_bytes_};
+    uint64_t walked_bytes = 0;
+    const auto report = [&](uint64_t done) {
+      progress.done = std::min(done, progress.total);
+      report_(progress);
+    };
+    const auto finish_window = [&] {
+      const uint64_t start = progress.done;
+      report(start);
+      rewriter_.finish([&](std::span<RunBatch> batches, double share) {
+        store(batches);
+        report(start + static_cast<uint64_t>(share * static_cast<double>(walked_bytes - start)));
       });
-    }
-    runs_.clear();
-    groups_.clear();
-    in_window_.clear();
-    window_bytes_ = 0;
-    report(walked_bytes_);
+    };
+    for_each_chunk(parts_.metadata, mode.value_or(parts_.options.mode), [&](ChunkVisit visit) {
+      if (mode && visit.policy.mode != codecs::Mode::off) visit.policy.mode = *mode;
+      rewriter_.take(visit, is_due);
+      walked_bytes += visit.chunk.data_pages() * kPageBytes;
+      if (rewriter_.is_full(visit.policy.mode)) finish_window();
+      if (rewriter_.is_empty()) report(walked_bytes);
+    });
+    finish_window();
   }
 
-  // For each page of the group, whether its new record is the one to keep.
-  std::vector<bool> choose(const LoadedRun& loaded, const codecs::EncodedGroup& encoded) const {
-    std::vector<bool> better;
-    for (size_t i = 0; i < encoded.pages.size(); ++i) {
-      const Run::Slot& old = loaded.run.slots[loaded.slots[i]];
-      const size_t offset =
-          loaded.run.position_of(loaded.slots[i]).offset - loaded.run.position.offset;
-      const size_t descriptor_bytes =
-          old.record_bytes -
-          Record::parse(ByteView(loaded.records).subspan(offset, old.record_bytes),
-                        metadata_.store_id(), PageRef(loaded.id, loaded.slots[i]))
-              .payload.size();
-      const bool gains_id = encoded.pages[i].dictionary && old.dictionary == DictionaryId::none;
-      better.push_back(encoded.pages[i].payload_bytes + descriptor_bytes + (gains_id ? 2 : 0) <
-                       cost_of_keeping(old));
-    }
-    return better;
-  }
-
-  void add_mixed_run(RunBatch& batch, size_t group, const codecs::EncodedGroup& encoded,
-                     const std::vector<bool>& better) {
-    const LoadedRun& loaded = runs_[group];
-    ByteReader records(loaded.records);
-    ByteReader payloads(encoded.payloads);
-    size_t page = 0;
-    for (const Run::Slot& slot : loaded.run.slots) {
-      const ByteView record = records.bytes(slot.record_bytes);
-      if (slot.references == 0) {
-        batch.add_gap();
-        continue;
-      }
-      const ByteView payload = payloads.bytes(encoded.pages[page].payload_bytes);
-      if (better[page]) {
-        batch.add_encoded(encoded.pages[page], payload, groups_[group].pages[page].size());
-      } else {
-        batch.add_record(slot, record);
-      }
-      ++page;
+  void store(std::span<RunBatch> batches) {
+    const auto claim = parts_.admission.claim(0);
+    for (RunBatch& batch : batches) batch.write(parts_.log, Purpose::growth);
+    parts_.log.sync();
+    for (const RunBatch& batch : batches) {
+      Edit edit = parts_.admission.edit();
+      batch.enter_as_replacements(edit.ledger());
+      parts_.admission.confirm(edit);
+      edit.commit();
     }
   }
 
-  void rewrite(const codecs::WindowPlan& plan, size_t first_group, size_t end_group) {
-    RunBatch batch(metadata_.store_id(), owner_.parts_.dictionaries);
-    std::vector<std::pair<RunId, uint8_t>> unchanged;
-    for (size_t group = first_group; group < end_group; ++group) {
-      const LoadedRun& loaded = runs_[group];
-      const auto encoded = compressor_.encode(plan, groups_, group);
-      const std::vector<bool> better = choose(loaded, encoded);
-      const auto gains = static_cast<uint64_t>(std::ranges::count(better, true));
-      tried_ += better.size();
-      rewritten_ += gains;
-      const uint8_t effort = Run::effort_of(groups_[group].policy.mode, true);
-      if (gains == 0) {
-        unchanged.emplace_back(loaded.id, effort);
-        continue;
-      }
-      batch.begin_run(loaded.id, effort);
-      add_mixed_run(batch, group, encoded, better);
-    }
-    const UpkeepParts& parts = owner_.parts_;
-    const auto claim = parts.admission.claim(0);
-    batch.write(parts.log, Purpose::growth);
-    parts.log.sync();
-    Edit edit = parts.admission.edit();
-    batch.enter_as_replacements(edit.ledger());
-    parts.admission.confirm(edit);
-    for (const auto& [id, effort] : unchanged) {
-      if (Run* run = edit.ledger().find_run(id)) run->effort = std::max(run->effort, effort);
-    }
-    edit.commit();
-  }
-
-  Recompressor& owner_;
-  Metadata& metadata_;
-  const std::optional<codecs::Mode> mode_;
+  const UpkeepParts& parts_;
   const ProgressCallback& report_;
-  const std::map<DictionaryId, DictionaryInfo> dictionaries_;  // As the pass began.
+  const std::map<DictionaryId, DictionaryInfo> known_;  // As the pass began.
+  RewriteRules rules_;
   codecs::Compressor compressor_;
-  Progress progress_{.phase = "recompressing"};
-  uint64_t walked_bytes_ = 0;
-
-  std::vector<LoadedRun> runs_;
-  std::vector<codecs::PageGroup> groups_;  // One for each of runs_.
-  std::set<RunId> in_window_;
-  size_t window_bytes_ = 0;
-
-  std::atomic<uint64_t> tried_ = 0;
-  std::atomic<uint64_t> rewritten_ = 0;
-  uint64_t unreadable_ = 0;
+  RunRewriter rewriter_;
+  std::optional<uint64_t> total_bytes_;
 };
+
+std::unique_lock<std::mutex> Recompressor::wait_for_turn() {
+  ++waiters_;
+  std::unique_lock lock(mutex_);
+  --waiters_;
+  return lock;
+}
+
+std::unique_lock<std::mutex> Recompressor::try_exclude() {
+  return recompressions_ > 0 ? std::unique_lock<std::mutex>() : wait_for_turn();
+}
 
 RecompressResult Recompressor::run(std::optional<codecs::Mode> mode,
                                    const ProgressCallback& progress,
                                    const std::function<void(InodeId)>& on_resized) {
-  const std::lock_guard lock(mutex_);
+  ++recompressions_;
+  const std::shared_ptr<void> counted(nullptr, [this](void*) { --recompressions_; });
+  const auto turn = wait_for_turn();
   parts_.health.require_writable();
   parts_.flusher.drain();
-  const RecompressResult result = Pass(*this, mode, progress).run();
+  Regrouper(parts_).run(progress);
+  const RecompressResult result = Pass(parts_, progress).recompress(mode);
   refresh_stored_sizes(parts_.metadata, parts_.admission, on_resized);
   parts_.committer.commit();
   return result;
+}
+
+void Recompressor::free_dead_bases(const ProgressCallback& progress) {
+  const auto turn = try_exclude();
+  if (!turn) return;
+  const auto free_bases = [&] {
+    const uint64_t dead_bytes = MetadataReader(parts_.metadata).superblock().dead_base_bytes;
+    return dead_bytes > 0 && Pass(parts_, progress).free_bases(false);
+  };
+  // Regrouping first spares its pages a rewrite. Those that were bases can move only afterwards.
+  Regrouper(parts_).run(progress);
+  if (!free_bases()) return;
+  if (Regrouper(parts_).run(progress) > 0) free_bases();
+  refresh_stored_sizes(parts_.metadata, parts_.admission, [](InodeId) {});
+}
+
+void Recompressor::free_costly_bases(const ProgressCallback& progress) {
+  const std::unique_lock turn(mutex_, std::try_to_lock);
+  if (!turn) return;
+  const ProgressCallback unless_wanted = [&](const Progress& state) {
+    if (waiters_ > 0) throw Error::refused(ECANCELED);
+    progress(state);
+  };
+  if (!Pass(parts_, unless_wanted).free_bases(true)) return;
+  refresh_stored_sizes(parts_.metadata, parts_.admission, [](InodeId) {});
 }
 
 }  // namespace dictfs::store

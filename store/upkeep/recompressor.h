@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <functional>
 #include <mutex>
 #include <optional>
@@ -17,19 +18,31 @@ class Recompressor {
  public:
   explicit Recompressor(const UpkeepParts& parts) : parts_(parts) {}
 
-  // Takes each run that has had less effort than `mode` gives, or that needs a retired dictionary.
-  // Without `mode`, each file gets its own; a file that is set to "off" stays so either way.
+  // Takes each run that has had less effort than `mode` gives, or that is stale as RewriteRules has
+  // it. Without `mode`, each file gets its own; a file that is set to "off" stays so either way.
   // `on_resized` hears of each live file whose stored size changed.
   RecompressResult run(std::optional<codecs::Mode> mode, const ProgressCallback& progress,
                        const std::function<void(InodeId)>& on_resized);
-  // Keeps passes from starting while the result is held. It is not held if one is running.
-  std::unique_lock<std::mutex> try_exclude() { return {mutex_, std::try_to_lock}; }
+
+  // These two do nothing while run() is at work.
+
+  // Encodes anew all that keeps a dead page stored, and regroups scattered pages.
+  void free_dead_bases(const ProgressCallback& progress);
+  // Only where dead pages cost more than they save. Throws ECANCELED to give way to any other call.
+  void free_costly_bases(const ProgressCallback& progress);
+
+  // Keeps passes from starting while the result is held. It is not held if run() is at work.
+  std::unique_lock<std::mutex> try_exclude();
 
  private:
   class Pass;
 
+  std::unique_lock<std::mutex> wait_for_turn();
+
   const UpkeepParts& parts_;
   std::mutex mutex_;  // One pass at a time. It guards no member.
+  std::atomic<size_t> recompressions_ = 0;
+  std::atomic<size_t> waiters_ = 0;
 };
 
 }  // namespace dictfs::store

@@ -39,7 +39,11 @@ void refresh_stored_sizes(Metadata& metadata, Admission& admission,
     PageLocator locator(*reader);
     const Chunk chunk = Chunk::decode(row->value);
     pages += chunk.data_pages();
-    for (const PageRef page : chunk.pages()) bytes += locator.locate(page).record_bytes;
+    for (const PageRef page : chunk.pages()) {
+      if (page.is_hole()) continue;
+      if (!locator.is_live(page)) throw Ledger::missing_page(page);
+      bytes += locator.run(page.run()).slots[page.slot()].record_bytes;
+    }
   }
   finish_file();
 }

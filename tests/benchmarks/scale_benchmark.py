@@ -1,13 +1,16 @@
 #!/usr/bin/python3
 """Runs each scenario at full size and at a tenth of it, to show which costs grow.
 
-Full size is 1,000,000 files, 200,000 in one directory, a 10 GB file, a sparse 1 TB file, and a
-1 GB file overwritten ten times at random. It takes about 10 GB of disk.
+Full size is 1,000,000 files, 200,000 in one directory, a 10 GB file, a sparse 1 TB file, a
+1 GB file overwritten ten times at random, and as much as 4 GB of the data as it is. It takes about
+10 GB of disk.
 """
 
 import contextlib
+import functools
 import os
 import random
+import string
 import threading
 import time
 
@@ -23,12 +26,21 @@ PROBES = 5000
 UNITS = {"µs": 1e6, "ms": 1e3}
 
 
+@functools.cache
+def letter_shuffle(lap):
+    """A table for bytes.translate() that leaves data as compressible as it was."""
+    generator = random.Random(lap)
+    alphabets = [string.ascii_lowercase.encode(), string.ascii_uppercase.encode()]
+    shuffled = [bytes(generator.sample(letters, len(letters))) for letters in alphabets]
+    return bytes.maketrans(b"".join(alphabets), b"".join(shuffled))
+
+
 class Scenario:
     """One store, the data to fill it with, and the figures measured on it."""
 
-    def __init__(self, peer, data):
+    def __init__(self, peer, folder, data):
         self.peer, self.volume, self.path = peer, peer.volume, peer.path
-        self.data = data
+        self.folder, self.data = folder, data
         self.random = random.Random(0)
         self.figures = {}
 
@@ -39,9 +51,10 @@ class Scenario:
         self.figures[f"{what}, {unit}"] = (time.perf_counter() - start) / count * UNITS[unit]
 
     def piece(self, number, size):
-        """The data cut into pieces of `size`, and repeated without end."""
-        offset = number % (len(self.data) // size) * size
-        return self.data[offset:offset + size]
+        """The data cut into pieces of `size`, without end. Each lap shuffles the letters anew,
+        so that no piece is stored as a copy of another."""
+        lap, place = divmod(number, len(self.data) // size)
+        return self.data[place * size:(place + 1) * size].translate(letter_shuffle(lap))
 
     def mount_cold(self):
         self.peer.evict_backing_files()
@@ -129,7 +142,7 @@ def large_file(scenario, size):
                 verify(os.pread(file, MIB, number * MIB) == scenario.piece(number, MIB))
         with scenario.timed("overwrite a random page", len(pages)):
             for page in pages:
-                os.pwrite(file, scenario.piece(page + 1, PAGE), page * PAGE)
+                os.pwrite(file, scenario.piece(page + pieces * MIB // PAGE, PAGE), page * PAGE)
             os.fsync(file)
     with scenario.timed("remove a MiB", pieces):
         path.unlink()
@@ -165,7 +178,7 @@ def overwrites(scenario, size):
         for turn in range(1, 11):
             scenario.random.shuffle(pages)
             for count, page in enumerate(pages, 1):
-                os.pwrite(file, scenario.piece(page + turn, PAGE), page * PAGE)
+                os.pwrite(file, scenario.piece(page + turn * len(pages), PAGE), page * PAGE)
                 # Otherwise the kernel gathers a whole turn, and sends it on in order.
                 if count % (len(pages) // 64) == 0:
                     os.fsync(file)
@@ -179,7 +192,7 @@ def overwrites(scenario, size):
         with open(path, "rb") as file, open(fresh.path / "file", "wb") as copy:
             for page in range(len(pages)):
                 content = file.read(PAGE)
-                verify(content == scenario.piece(page + 10, PAGE))
+                verify(content == scenario.piece(page + 10 * len(pages), PAGE))
                 copy.write(content)
         fresh.unmount()
         for when, stored in sizes.items():
@@ -190,19 +203,45 @@ def overwrites(scenario, size):
     scenario.figures["store after deleting and compact, kB"] = volume.disk_usage() / 1000
 
 
+def real_data(scenario, size):
+    """Varied data brings many dictionaries, which a random read may have to load."""
+    path, volume = scenario.path / "file", scenario.volume
+    size = min(size, harness.file_bytes(scenario.folder))
+    with open(path, "wb") as file:
+        for source, _ in harness.regular_files(scenario.folder):
+            with open(source, "rb") as original:
+                while file.tell() < size and (piece := original.read(MIB)):
+                    file.write(piece)
+    scenario.peer.unmount()
+    kinds = volume.stats()["dictionaries"].values()
+    scenario.figures["dictionaries"] = sum(kind["count"] for kind in kinds)
+    scenario.peer.cache_backing_files()
+    for name, options in (("", ""), (" with a tenth of the cache", "cache=4915K")):
+        volume.mount(options)
+        with opened(path, os.O_RDONLY) as file:
+            os.posix_fadvise(file, 0, 0, os.POSIX_FADV_RANDOM)
+            for _ in ("to fill the cache", "to measure"):
+                pages = scenario.probes(size // PAGE)
+                with scenario.timed(f"read a random page{name}", len(pages)):
+                    for page in pages:
+                        os.pread(file, PAGE, page * PAGE)
+        volume.unmount()
+
+
 SCENARIOS = {
     "files": (many_files, 1_000_000, "files"),
     "directory": (one_directory, 200_000, "files in one directory"),
     "large": (large_file, 10**10, "bytes in one file"),
     "sparse": (sparse_file, 10**12, "bytes in a sparse file"),
     "overwrites": (overwrites, 10**9, "bytes overwritten ten times"),
+    "real": (real_data, 4 * 10**9, "bytes of the data as it is, at most"),
 }
 
 
-def measure(work, data, function, size):
+def measure(work, folder, data, function, size):
     harness.note(f"{function.__name__}: {size:,}")
     with peers.Dictfs(work) as peer:
-        scenario = Scenario(peer, data)
+        scenario = Scenario(peer, folder, data)
         with scenario.watched():
             function(scenario, size)
         peer.volume.fsck()
@@ -224,7 +263,9 @@ def main():
         for name in arguments.scenarios:
             function, size, unit = SCENARIOS[name]
             size = max(round(size * arguments.factor), size // 10_000)
-            tenth, full = (measure(work, data, function, each) for each in (size // 10, size))
+            tenth, full = (
+                measure(work, arguments.data, data, function, each) for each in (size // 10, size)
+            )
             rows = [
                 [what, figure(tenth[what]), figure(value), f"{value / (tenth[what] or 1):.2f}x"]
                 for what, value in full.items()

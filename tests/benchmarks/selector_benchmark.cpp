@@ -16,6 +16,7 @@
 #include "base/text.h"
 #include "codecs/compressor.h"
 #include "codecs/selection/search_space.h"
+#include "tests/codecs/memory_store.h"
 
 namespace dictfs::codecs {
 namespace {
@@ -24,15 +25,15 @@ constexpr const char* kUsage = R"(usage: selector_benchmark PATH [OPTION...]
   mode=fast|default|max  methods=A+B  dictionaries=KIND+KIND|none
   window=SIZE  bytes planned at once; 4K imitates a sync after every page
   limit=SIZE   stop after this much input
-  audit=N      compare every Nth page with trying all candidates on the whole page
+  audit=N      compare every Nth page that is stored alone with trying all candidates on it
 )";
 
 // What a store spends beside payloads.
-constexpr size_t kBytesPerPage = 12;
-constexpr size_t kBytesPerDictionaryUse = 1;
-constexpr size_t kBytesPerChange = 3;
-constexpr size_t kBytesPerFile = 170;
-constexpr size_t kGroupBytes = 64 * kPageBytes;
+constexpr size_t kBytesPerRecord = 9;
+constexpr size_t kBytesPerPage = 3;
+constexpr size_t kBytesPerBaseQuad = 10;
+constexpr size_t kBytesPerFile = 130;
+constexpr size_t kChunkBytes = 64 * kPageBytes;
 
 struct Settings {
   CompressorOptions options;
@@ -93,9 +94,9 @@ double ratio(size_t numerator, size_t denominator) {
 class Simulation {
  public:
   explicit Simulation(const Settings& settings)
-      : settings_(settings), rules_(settings.options), compressor_(settings.options) {
+      : settings_(settings), rules_(settings.options), store_(settings.options) {
     for (DictionaryPtr& dictionary : make_built_in_dictionaries()) {
-      compressor_.add_candidate(std::move(dictionary));
+      store_.compressor.add_candidate(std::move(dictionary));
     }
   }
 
@@ -103,30 +104,26 @@ class Simulation {
 
   void add_file(const std::filesystem::path& path) {
     std::ifstream input(path, std::ios::binary);
-    PageGroup group{++file_count_, 0, {settings_.mode}};
+    MemoryStore::Page next{{.file = ++file_count_}, {settings_.mode}};
     while (input && !is_full()) {
-      Bytes& chunk = chunks_.emplace_back(std::min(kGroupBytes, settings_.window_bytes));
+      Bytes& chunk = chunks_.emplace_back(std::min(kChunkBytes, settings_.window_bytes));
       input.read(reinterpret_cast<char*>(chunk.data()), static_cast<std::streamsize>(chunk.size()));
       chunk.resize(input.gcount());
       chunk.shrink_to_fit();
-      if (group.first_page == 0) {
-        group.policy.type = guess_type(guess_type_from_name(path.filename().native()), chunk);
+      if (next.input.index == 0) {
+        next.policy.type = guess_type(guess_type_from_name(path.filename().native()), chunk);
       }
-      add_chunk(chunk, group);
-      group.first_page += chunk.size() / kPageBytes;
+      add_chunk(chunk, next);
     }
   }
 
   void flush() {
-    std::shared_ptr<const WindowPlan> plan;
-    timed(plan_seconds_, [&] { plan = compressor_.plan(window_); });
-    std::vector<EncodedGroup> encoded;
-    timed(encode_seconds_, [&] {
-      for (size_t i = 0; i < window_.size(); ++i) {
-        encoded.push_back(compressor_.encode(*plan, window_, i));
-      }
-    });
-    for (size_t i = 0; i < window_.size(); ++i) store(window_[i], encoded[i]);
+    MemoryStore::Stored stored;
+    timed(seconds_, [&] { stored = store_.write(window_); });
+    DICTFS_ASSERT(store_.decodes(stored));
+    for (size_t i = 0; i < stored.runs.size(); ++i) count(stored.runs[i], stored.encoded[i]);
+    stored_bytes_ += stored.shared_pages * kBytesPerPage;
+    pages_by_choice_["shared with an exact copy"] += stored.shared_pages;
     timed(yardstick_seconds_, [&] { run_yardstick(); });
     window_.clear();
     chunks_.clear();
@@ -135,13 +132,11 @@ class Simulation {
 
   void report() const {
     const auto speed = [&](double seconds) { return ratio(file_bytes_, 1'000'000) / seconds; };
-    const double seconds = plan_seconds_ + encode_seconds_;
-    fmt::print("ratio {:.3f} at {:.0f} MB/s ({:.0f}% planning); ",
-               ratio(file_bytes_, stored_bytes_ + file_count_ * kBytesPerFile), speed(seconds),
-               100 * plan_seconds_ / seconds);
+    fmt::print("ratio {:.3f} at {:.0f} MB/s; ",
+               ratio(file_bytes_, stored_bytes_ + file_count_ * kBytesPerFile), speed(seconds_));
     fmt::print("zstd 3 on 128 KiB chunks, payload only: {:.3f} at {:.0f} MB/s; time {:.2f}x\n",
                ratio(file_bytes_, yardstick_bytes_), speed(yardstick_seconds_),
-               seconds / yardstick_seconds_);
+               seconds_ / yardstick_seconds_);
     fmt::print("  {} in {} files; {} dictionaries take {}\n", format_size(file_bytes_), file_count_,
                dictionary_count_, format_size(dictionary_bytes_));
     for (const auto& [name, pages] : pages_by_choice_) fmt::print("  {:8} {}\n", pages, name);
@@ -151,44 +146,35 @@ class Simulation {
   }
 
  private:
-  void add_chunk(ByteView chunk, PageGroup group) {
-    for (size_t start = 0; start < chunk.size(); start += kPageBytes) {
-      ByteView page = chunk.subspan(start, std::min(kPageBytes, chunk.size() - start));
-      while (!page.empty() && page.back() == 0) page = page.first(page.size() - 1);
-      if (!page.empty()) group.pages.push_back(page);
+  void add_chunk(ByteView chunk, MemoryStore::Page& next) {
+    for (size_t start = 0; start < chunk.size(); start += kPageBytes, ++next.input.index) {
+      next.input.bytes =
+          trim_zeros(chunk.subspan(start, std::min(kPageBytes, chunk.size() - start)));
+      if (!next.input.bytes.empty()) window_.push_back(next);
     }
-    if (!group.pages.empty()) window_.push_back(std::move(group));
     file_bytes_ += chunk.size();
     window_bytes_ += chunk.size();
     if (window_bytes_ >= settings_.window_bytes) flush();
   }
 
-  void store(const PageGroup& group, const EncodedGroup& encoded) {
-    ByteView payloads = encoded.payloads;
-    const EncodedPage* previous = &encoded.pages.front();
-    for (size_t i = 0; i < group.pages.size(); ++i) {
-      const EncodedPage& page = encoded.pages[i];
-      const Method* method = find_method(page.method);
-      Bytes decoded(group.pages[i].size());
-      method->decode(payloads.first(page.payload_bytes), page.dictionary.get(), decoded);
-      DICTFS_ASSERT(std::ranges::equal(decoded, group.pages[i]));
-      payloads = payloads.subspan(page.payload_bytes);
-
-      stored_bytes_ += page.payload_bytes + kBytesPerPage;
-      if (page.method != previous->method || page.dictionary != previous->dictionary) {
-        stored_bytes_ += kBytesPerChange;
+  void count(const PageRun& run, const EncodedRun& encoded) {
+    size_t first = 0;
+    for (const EncodedGroup& group : encoded.groups) {
+      stored_bytes_ += group.payload_bytes + kBytesPerRecord + group.page_count * kBytesPerPage +
+                       group.bases.size() * kBytesPerBaseQuad;
+      std::string name(find_method(group.method)->name);
+      if (group.dictionary) {
+        store_dictionary(*group.dictionary);
+        name += fmt::format(", {}", name_of(group.dictionary->kind()));
       }
-      previous = &page;
-      std::string name(method->name);
-      if (page.dictionary) {
-        stored_bytes_ += kBytesPerDictionaryUse;
-        store_dictionary(*page.dictionary);
-        name += fmt::format(" with {}", name_of(page.dictionary->kind()));
+      if (group.page_count > 1) name += ", adjacent";
+      if (!group.bases.empty()) name += ", similar";
+      pages_by_choice_[name] += group.page_count;
+      const bool is_alone = group.page_count == 1 && group.bases.empty();
+      if (is_alone && settings_.audit_step != 0 && ++page_count_ % settings_.audit_step == 0) {
+        audit(run.pages[first], group.payload_bytes);
       }
-      ++pages_by_choice_[name];
-      if (settings_.audit_step != 0 && ++page_count_ % settings_.audit_step == 0) {
-        audit(group, i, page.payload_bytes);
-      }
+      first += group.page_count;
     }
   }
 
@@ -197,17 +183,18 @@ class Simulation {
     dictionary.set_id(static_cast<DictionaryId>(++dictionary_count_));
     for (const DictionaryPtr& part : dictionary.parts()) store_dictionary(*part);
     const size_t cost = storage_cost(dictionary.parts().empty() ? dictionary.pack().size() : 0);
+    store_.compressor.set_stored_dictionaries(dictionary_count_);
     dictionary_bytes_ += cost;
     stored_bytes_ += cost;
   }
 
-  void audit(const PageGroup& group, size_t index, size_t chosen_bytes) {
-    const ByteView page = group.pages[index];
-    const Methods listed =
-        rules_.methods_for(classify_page(page, group.policy.type), group.policy.mode);
+  void audit(const InputPage& input, size_t chosen_bytes) {
+    const ByteView page = input.bytes;
+    const Policy policy{settings_.mode, input.type};
+    const Methods listed = rules_.methods_for(classify_page(page, policy.type), policy.mode);
     size_t best = chosen_bytes;
     size_t best_listed = chosen_bytes;
-    for (const Trial& trial : compressor_.explain(page, group.policy, group.first_page + index)) {
+    for (const Trial& trial : store_.compressor.explain(page, policy, input.index)) {
       const size_t size = trial.payload_bytes.value_or(page.size());
       best = std::min(best, size);
       if (std::ranges::count(listed, trial.method, &Method::id) != 0) {
@@ -233,11 +220,11 @@ class Simulation {
 
   const Settings settings_;
   const Rules rules_;
-  Compressor compressor_;
+  MemoryStore store_;
   std::unique_ptr<ZSTD_CCtx, size_t (*)(ZSTD_CCtx*)> context_{ZSTD_createCCtx(), ZSTD_freeCCtx};
-  Bytes scratch_ = Bytes(kGroupBytes);
+  Bytes scratch_ = Bytes(kChunkBytes);
   std::deque<Bytes> chunks_;
-  std::vector<PageGroup> window_;
+  std::vector<MemoryStore::Page> window_;
   size_t window_bytes_ = 0;
 
   size_t file_count_ = 0;
@@ -250,8 +237,7 @@ class Simulation {
   size_t audited_bytes_ = 0;
   size_t best_listed_bytes_ = 0;
   size_t best_bytes_ = 0;
-  double plan_seconds_ = 0;
-  double encode_seconds_ = 0;
+  double seconds_ = 0;
   double yardstick_seconds_ = 0;
   std::map<std::string, size_t> pages_by_choice_;
 };

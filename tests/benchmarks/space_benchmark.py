@@ -14,7 +14,7 @@ from support.host import MIB, PAGE
 from support.program import run
 from support.trees import assert_same_tree
 
-DICTIONARY_KINDS = ["static", "first", "strided", "learned", "catenated"]
+DICTIONARY_KINDS = ["static", "first", "strided", "learned", "catenated", "adjacent", "similar"]
 
 
 class Measurer:
@@ -58,19 +58,19 @@ def ratio(folder, stored_bytes):
 def print_comparison(measure, folders, arguments):
     rows = []
     for name, folder in folders.items():
-        stored = {
-            "default": measure.dictfs(folder)[0],
-            "fast": measure.dictfs(folder, "mode=fast")[0],
-            "recompressed": measure.dictfs(folder, recompress=True)[0],
-        }
+        stored = {"default": measure.dictfs(folder)[0]}
+        if not arguments.quick:
+            stored["fast"] = measure.dictfs(folder, "mode=fast")[0]
+            stored["recompressed"] = measure.dictfs(folder, recompress=True)[0]
         if "btrfs" in arguments.peers:
-            stored |= {f"btrfs zstd:{level}": measure.btrfs(folder, level) for level in (3, 15)}
+            levels = (3,) if arguments.quick else (3, 15)
+            stored |= {f"btrfs zstd:{level}": measure.btrfs(folder, level) for level in levels}
         if "squashfs" in arguments.peers:
             stored["squashfs"] = measure.squashfs(folder)
         row = {"data": name, "MB": harness.figure(harness.file_bytes(folder) / harness.MEGABYTE)}
         row |= {column: ratio(folder, size) for column, size in stored.items()}
-        if "btrfs" in arguments.peers:
-            for ours, theirs in (("default", "btrfs zstd:3"), ("recompressed", "btrfs zstd:15")):
+        for ours, theirs in (("default", "btrfs zstd:3"), ("recompressed", "btrfs zstd:15")):
+            if theirs in stored:
                 row[f"{ours} / {theirs}"] = f"{stored[theirs] / stored[ours]:.2f}x"
         rows.append(row)
     harness.print_table(list(rows[0]), [row.values() for row in rows])
@@ -117,6 +117,39 @@ def print_overheads(measure, _, arguments):
     harness.print_table(["overhead of", "bytes without", "bytes with", "change"], rows)
 
 
+def print_versions(measure, arguments):
+    """Each entry of the folder is a release, copied in a mount of its own, in order of name."""
+    releases = sorted(arguments.data.iterdir())
+
+    def store(peer, some):
+        for release in some:
+            run("cp", "-a", release, peer.path)
+            peer.unmount()
+            stored_bytes = peer.volume.disk_usage()
+            peer.mount()
+        return stored_bytes
+
+    with peers.Dictfs(measure.work) as peer, peers.Dictfs(measure.work) as fresh:
+        stored = {"default": store(peer, releases)}
+        run("rm", "-r", peer.path / releases[0].name)
+        peer.unmount()
+        peer.compact()
+        thinned = peer.volume.disk_usage() / store(fresh, releases[1:])
+        peer.mount()
+        for release in releases[1:]:
+            run("diff", "-r", "--no-dereference", release, peer.path / release.name)
+    if "btrfs" in arguments.peers:
+        stored["btrfs zstd:3"] = measure.btrfs(arguments.data, 3)
+    if "squashfs" in arguments.peers:
+        stored["squashfs"] = measure.squashfs(arguments.data)
+    row = {"MB": harness.figure(harness.file_bytes(arguments.data) / harness.MEGABYTE)}
+    row |= {column: ratio(arguments.data, size) for column, size in stored.items()}
+    if "btrfs" in arguments.peers:
+        row["default / btrfs"] = f"{stored['btrfs zstd:3'] / stored['default']:.2f}x"
+    row["first deleted and compacted / fresh copy"] = f"{thinned:.2f}"
+    harness.print_table(list(row), [row.values()])
+
+
 TABLES = {
     "comparison": print_comparison,
     "dictionaries": print_dictionaries,
@@ -129,12 +162,17 @@ def main():
     harness.add_list_option(parser, "--tables", TABLES)
     harness.add_list_option(parser, "--peers", ["dictfs", "btrfs", "squashfs"])
     parser.add_argument("--whole", action="store_true", help="do not also store each kind alone")
+    parser.add_argument("--versions", action="store_true", help="the folder's entries are releases")
+    parser.add_argument("--quick", action="store_true", help="compare only the default settings")
     arguments = parser.parse_args()
     peers.require(arguments.peers if "comparison" in arguments.tables else [])
     with harness.work_folder(arguments) as work:
         kinds = [] if arguments.whole else harness.kinds_in(arguments.data)
         folders = {kind.name: kind for kind in kinds} | {"**all**": arguments.data}
         measure = Measurer(work)
+        if arguments.versions:
+            print_versions(measure, arguments)
+            return
         for table in arguments.tables:
             TABLES[table](measure, folders, arguments)
 

@@ -1,4 +1,4 @@
-// Drives a Compressor as a store does, and checks that every page decodes.
+// Drives a Compressor as a store does with independent pages, and checks that each decodes.
 #pragma once
 
 #include <gtest/gtest.h>
@@ -21,23 +21,23 @@ struct TestFile {
 };
 
 struct Written {
-  std::vector<EncodedPage> pages;
+  std::vector<EncodedGroup> pages;
   Bytes payloads;
 
   size_t count(MethodId method) const {
-    return std::ranges::count(pages, method, &EncodedPage::method);
+    return std::ranges::count(pages, method, &EncodedGroup::method);
   }
   size_t count(DictionaryKind kind) const {
-    return std::ranges::count_if(pages, [&](const EncodedPage& page) {
+    return std::ranges::count_if(pages, [&](const EncodedGroup& page) {
       return page.dictionary && page.dictionary->kind() == kind;
     });
   }
   size_t count(const DictionaryPtr& dictionary) const {
-    return std::ranges::count(pages, dictionary, &EncodedPage::dictionary);
+    return std::ranges::count(pages, dictionary, &EncodedGroup::dictionary);
   }
 };
 
-inline Bytes decode_page(const EncodedPage& page, ByteView payload, size_t page_bytes) {
+inline Bytes decode_page(const EncodedGroup& page, ByteView payload, size_t page_bytes) {
   Bytes decoded(page_bytes);
   find_method(page.method)->decode(payload, page.dictionary.get(), decoded);
   return decoded;
@@ -49,15 +49,16 @@ class CompressorRig {
 
   // Writes the files as one window.
   Written write(const std::vector<TestFile>& files) {
-    std::vector<PageGroup> window;
-    for (const TestFile& file : files) add_groups(file, window);
+    std::vector<PageRun> window;
+    for (const TestFile& file : files) add_pages(file, window);
     const auto plan = compressor.plan(window);
     Written written;
     for (size_t i = 0; i < window.size(); ++i) {
-      const EncodedGroup group = compressor.encode(*plan, window, i);
-      check_and_number(window[i], group);
-      written.pages.insert(written.pages.end(), group.pages.begin(), group.pages.end());
-      ByteWriter(written.payloads).bytes(group.payloads);
+      const EncodedRun run =
+          compressor.encode(*plan, window, i, [](PageName) { return ByteView(); });
+      check_and_number(window[i], run);
+      written.pages.insert(written.pages.end(), run.groups.begin(), run.groups.end());
+      ByteWriter(written.payloads).bytes(run.payloads);
     }
     return written;
   }
@@ -68,26 +69,27 @@ class CompressorRig {
   Compressor compressor;
 
  private:
-  void add_groups(const TestFile& file, std::vector<PageGroup>& window) {
+  void add_pages(const TestFile& file, std::vector<PageRun>& window) {
     const uint64_t number = file.number != 0 ? file.number : ++last_number_;
     for (size_t start = 0; start < file.bytes.size(); start += kPageBytes) {
-      if (start % (64 * kPageBytes) == 0) {
-        window.push_back({number, file.first_page + start / kPageBytes, file.policy});
-      }
-      window.back().pages.emplace_back(&file.bytes[start],
-                                       std::min(kPageBytes, file.bytes.size() - start));
+      append_page(window,
+                  {.bytes = {&file.bytes[start], std::min(kPageBytes, file.bytes.size() - start)},
+                   .file = number,
+                   .index = file.first_page + start / kPageBytes,
+                   .may_join = false},
+                  file.policy);
     }
   }
 
-  void check_and_number(const PageGroup& group, const EncodedGroup& encoded) {
-    ASSERT_EQ(encoded.pages.size(), group.pages.size());
+  void check_and_number(const PageRun& run, const EncodedRun& encoded) {
+    ASSERT_EQ(encoded.groups.size(), run.pages.size());
     ByteReader payloads(encoded.payloads);
-    for (size_t i = 0; i < group.pages.size(); ++i) {
-      const EncodedPage& page = encoded.pages[i];
-      const size_t size = group.pages[i].size();
+    for (size_t i = 0; i < run.pages.size(); ++i) {
+      const EncodedGroup& page = encoded.groups[i];
+      const size_t size = run.pages[i].bytes.size();
       EXPECT_LE(page.payload_bytes, size);
       EXPECT_TRUE(as_text(decode_page(page, payloads.bytes(page.payload_bytes), size)) ==
-                  as_text(group.pages[i]));
+                  as_text(run.pages[i].bytes));
       if (page.dictionary) number(*page.dictionary);
     }
     EXPECT_TRUE(payloads.done());

@@ -54,7 +54,7 @@ std::optional<size_t> round_trip(MethodId id, ByteView page, const DictionaryPtr
   std::array<uint8_t, 2 * kPageBytes> payload;
   const auto size = find_method(id)->encode(page, {writer.get(), level, page.size()}, payload);
   if (size) {
-    EXPECT_TRUE(as_text(decode_page({id, reader}, {payload.data(), *size}, page.size())) ==
+    EXPECT_TRUE(as_text(decode_page({1, id, reader}, {payload.data(), *size}, page.size())) ==
                 as_text(page))
         << find_method(id)->name << " at length " << page.size();
   }

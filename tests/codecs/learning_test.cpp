@@ -54,7 +54,7 @@ TEST(SubBlocks, EvictedDictionaryStillDecodesItsPages) {
   CompressorRig rig(only({first}, 2));
   const Bytes file = pages_with_one_header(16, 1);
   const Written oldest = rig.write(file);
-  const EncodedPage& page = oldest.pages[0];
+  const EncodedGroup& page = oldest.pages[0];
   rig.write(pages_with_one_header(16, 2));
   EXPECT_TRUE(is_candidate(rig, page.dictionary));
   rig.write(pages_with_one_header(16, 3));
@@ -149,6 +149,17 @@ TEST(Learning, ChangeInATrickleIsNoticedBeforeTheWaitIsOver) {
   const Written later = rig.write(phrases(kPageBytes, 2, 200));
   EXPECT_EQ(later.count(learned), 1U);
   EXPECT_EQ(later.count(old_topic), 0U);
+}
+
+TEST(Learning, InAStoreWithManyDictionariesNewOnesArePackedToLoadQuickly) {
+  const auto packed_share = [](size_t stored_dictionaries) {
+    CompressorRig rig;
+    rig.compressor.set_stored_dictionaries(stored_dictionaries);
+    const DictionaryPtr dictionary = rig.write(phrases(kMiB, 1, 1)).pages.back().dictionary;
+    return 100 * dictionary->pack().size() / dictionary->content().size();
+  };
+  EXPECT_LT(packed_share(0), 75U);
+  EXPECT_GT(packed_share(100), 90U);
 }
 
 TEST(Learning, LogThatIsSyncedLineByLineIsLearnedFromOnce) {

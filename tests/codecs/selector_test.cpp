@@ -46,7 +46,7 @@ TEST(Selector, DecidesPageByPageInAFileOfMixedContent) {
                              Bytes(kPageBytes, 7), samples::sparse_bytes(kPageBytes, 3, 30, 255),
                              machine_code(kPageBytes, 4), samples::random(kPageBytes, 5)});
   std::vector<MethodId> methods;
-  for (const EncodedPage& page :
+  for (const EncodedGroup& page :
        CompressorRig().write(file, {Mode::standard, DataType::compressed}).pages) {
     methods.push_back(page.method);
   }

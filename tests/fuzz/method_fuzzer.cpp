@@ -1,6 +1,8 @@
 // One method's decoder on arbitrary bytes, and its encoder on whatever page comes out.
 // Built once for each method: DICTFS_FUZZ_METHOD names it, and DICTFS_FUZZ_DICTIONARY adds one.
 #include "codecs/dictionary.h"
+#include "codecs/methods/zstd_bases.h"
+#include "codecs/similar/fingerprint.h"
 #include "codecs/vector/kernels.h"
 #include "tests/codecs/payloads.h"
 #include "tests/support/sample_data.h"
@@ -43,19 +45,44 @@ Bytes round_trip(const Method& method, ByteView page) {
   return payload.value_or(Bytes());
 }
 
+// Splits the input into a history and the rest, which is first a payload and then pages.
+void fuzz_with_history(ByteView input, size_t number) {
+  const size_t history_bytes = std::min(number % 512, input.size());
+  const Bytes history = copy_of(input.first(history_bytes));
+  const Bytes rest = copy_of(input.subspan(history_bytes));
+  if (rest.empty() || rest.size() > kGroupBytes) return;
+  Bytes decoded(number % kGroupBytes + 1);
+  try {
+    decode_after_history(rest, history, decoded);
+  } catch (const Error& error) {
+    DICTFS_ASSERT(error.kind() == Error::Kind::corruption);
+  }
+  const Fingerprint print =
+      Fingerprint::of(ByteView(rest).first(std::min(rest.size(), kPageBytes)));
+  for (const Feature& feature : print.features()) DICTFS_ASSERT(feature.end < rest.size());
+  Bytes payload(rest.size());
+  const auto size = encode_after_history(input, history_bytes, 3, payload);
+  if (!size) return;
+  decoded.resize(rest.size());
+  decode_after_history(ByteView(payload).first(*size), history, decoded);
+  DICTFS_ASSERT(decoded == rest);
+}
+
 // After a 16-bit number and a byte comes either a payload, with the number as its page's length, or
 // a page, whose payload is then damaged at that place. Few mutations would find such a payload.
 void fuzz(ByteView input) {
   if (input.size() < 3) return;
   const Method& method = *find_method(DICTFS_FUZZ_METHOD);
+  const size_t longest = method.takes_groups ? kGroupBytes : kPageBytes;
   const size_t number = input[0] | input[1] << 8;
   const uint8_t flipped_bits = input[2];
   input = input.subspan(3);
-  if (flipped_bits % 2 == 0) {
-    const std::optional<Bytes> page =
-        decode_on_every_path(method, input, number % (kPageBytes + 1));
+  if (method.id == MethodId::zstd && flipped_bits == 0xff) {
+    fuzz_with_history(input, number);
+  } else if (flipped_bits % 2 == 0) {
+    const std::optional<Bytes> page = decode_on_every_path(method, input, number % (longest + 1));
     if (page) round_trip(method, *page);
-  } else if (input.size() <= kPageBytes) {
+  } else if (input.size() <= longest) {
     Bytes payload = round_trip(method, input);
     if (!payload.empty()) payload[number % payload.size()] ^= flipped_bits ^ number >> 15;
     decode_on_every_path(method, payload, input.size());

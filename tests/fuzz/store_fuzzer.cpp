@@ -6,6 +6,7 @@
 #include "store/check/salvage.h"
 #include "store/commit/format1_journal.h"
 #include "store/common/checksum.h"
+#include "store/data/hooks.h"
 #include "store/data/record.h"
 #include "store/host/layout.h"
 #include "store/meta/database_file.h"
@@ -33,8 +34,8 @@ void allow_corruption(Parse parse) {
   ByteWriter(sealed).fixed(checksum(input, kStoreId ^ page.bits()), kChecksumBytes);
   ByteWriter(sealed).bytes(input);
   for (const ByteView stored : {input, ByteView(sealed)}) {
-    Bytes out(kPageBytes);
-    allow_corruption([&] { Record::parse(stored, kStoreId, page).decode(nullptr, out); });
+    Bytes out(codecs::kGroupBytes);
+    allow_corruption([&] { Record::parse(stored, kStoreId, page).decode(nullptr, input, out); });
   }
 }
 
@@ -52,7 +53,13 @@ void require_all_stable(ByteView stored) {
 
 [[maybe_unused]] void row(ByteView input) {
   require_all_stable<Stamp, Superblock, SnapshotInfo, SegmentInfo, Run, Placement, DictionaryInfo,
-                     Inode, Entry, Attribute, Chunk>(input);
+                     Inode, Entry, Attribute, Chunk, Hooks>(input);
+  allow_corruption([&] {
+    const Run run = Run::decode(input);
+    for (size_t slot = 0; slot < run.slots.size(); ++slot) {
+      DICTFS_ASSERT(run.group_of(slot).first / codecs::kGroupPages == slot / codecs::kGroupPages);
+    }
+  });
   allow_corruption([&] {
     ByteReader in(input);
     const auto table = static_cast<Table>(in.byte() % kTableCount);

@@ -244,9 +244,9 @@ void expect_stored_as(const Value& value, std::initializer_list<Bytes> fields) {
 }
 
 TEST(Fixture, FieldsThatItLeavesUnusedHaveTheBytesOfFormat1) {
-  const store::Run::Slot live{10, codecs::MethodId::zstd, store::DictionaryId{7}, 2};
+  const store::Run::Slot live{10, codecs::MethodId::zstd, false, store::DictionaryId{7}, 2};
   const store::Run::Slot dead{20};
-  expect_stored_as(store::Run{{store::SegmentId{3}, 300}, 5, {{}, live, dead}},
+  expect_stored_as(store::Run{{store::SegmentId{3}, 300}, 5, false, {{}, live, dead}},
                    {{3, 0xac, 2, 5}, {10, 0xe0, 1, 3, 7, 2}, {20, 0x80, 0}});
 
   store::DictionaryInfo own{.type = codecs::DataType::json, .pinned = true, .name = "n"};

@@ -11,6 +11,7 @@ test('threads',
 
 test('store',
   executable('store_test',
+    'bases_test.cpp',
     'crash_test.cpp',
     'fixture_test.cpp',
     'journal_test.cpp',

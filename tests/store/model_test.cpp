@@ -13,12 +13,15 @@ TEST_P(Model, RandomWorkMatchesTheModelAndAllSpaceReturns) {
   options.threads = GetParam() >= 4;
   TestStore store(options);
   Workload workload(store, GetParam());
+  bool had_dead_bases = false;
   for (int step = 0; step < 300; ++step) {
     workload.step();
+    had_dead_bases = had_dead_bases || store.superblock().dead_base_bytes > 0;
     if (step % 5 == 0) {
       ASSERT_TRUE(picture_of(store) == workload.expected()) << "step " << step;
     }
   }
+  EXPECT_EQ(had_dead_bases, options.options.find("dictionaries=first") == std::string::npos);
   expect_all_space_returns(store);
 }
 

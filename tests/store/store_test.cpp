@@ -149,7 +149,7 @@ TEST(Keys, StoredFormSortsAsTheNumbersDo) {
 TEST(Records, OneReadFromTheWrongPlaceFailsItsChecksum) {
   Bytes stored;
   const PageRef page(RunId{5}, 3);
-  Record{.page_bytes = 5, .payload = as_bytes("hello")}.append_to(stored, 42, page);
+  Record{.page_bytes = {5}, .payload = as_bytes("hello")}.append_to(stored, 42, page);
   EXPECT_EQ(as_text(Record::parse(stored, 42, page).payload), "hello");
   EXPECT_THROW(Record::parse(stored, 42, PageRef(RunId{5}, 4)), Error);
   EXPECT_THROW(Record::parse(stored, 1U << 20, page), Error);

@@ -62,9 +62,10 @@ void expect_all_space_returns(TestStore& store) {
   for (const auto& [id, info] : store.store().snapshots()) store.store().delete_snapshot(info.name);
   for (const auto& [path, content] : picture_of(store)) store.unlink(path);
   store.store().compact(ignore_progress);
-  for (const Table table : {Table::entries, Table::chunks, Table::orphans, Table::history,
-                            Table::history_index, Table::runs, Table::placements, Table::segments,
-                            Table::dictionaries, Table::dictionary_bodies, Table::dedup}) {
+  for (const Table table :
+       {Table::entries, Table::chunks, Table::orphans, Table::history, Table::history_index,
+        Table::runs, Table::placements, Table::segments, Table::dictionaries,
+        Table::dictionary_bodies, Table::dedup, Table::hooks}) {
     EXPECT_EQ(store.row_count(table), 0U) << name_of(table);
   }
   EXPECT_EQ(store.superblock().segment_bytes, 0U);
@@ -74,7 +75,7 @@ void expect_all_space_returns(TestStore& store) {
 }
 
 store::OpenOptions Workload::options_for(uint64_t seed) {
-  const std::string kinds = seed % 3 == 0 ? ",dictionaries=first+strided+catenated" : "";
+  const std::string kinds = seed % 3 == 2 ? ",dictionaries=first+strided+catenated" : "";
   return small_options((seed % 2 == 0 ? "max_dictionaries=2" : "max_dictionaries=1,dedup") + kinds);
 }
 
@@ -119,6 +120,18 @@ void Workload::apply_durably(const std::function<void()>& change) {
 void Workload::write(const std::string& name) {
   const uint64_t offset = some_offset(kMaxOffset);
   const Bytes data = some_data();
+  overwrite(model_[name], offset, data);
+  apply([&] { store_.write(name, data, offset); });
+}
+
+// Part of any file, shifted, which gives the store bases.
+void Workload::write_near_copy() {
+  const std::string name = some_file();
+  const Bytes& source = std::next(model_.begin(), static_cast<long>(below(model_.size())))->second;
+  const ByteView rest = ByteView(source).subspan(some_offset(source.size()));
+  Bytes data = samples::text(1 + below(300), below(6));
+  ByteWriter(data).bytes(rest.first(std::min<size_t>(rest.size(), kMaxWriteBytes)));
+  const uint64_t offset = below(2) == 0 ? 0 : some_offset(kMaxOffset);
   overwrite(model_[name], offset, data);
   apply([&] { store_.write(name, data, offset); });
 }
@@ -216,7 +229,8 @@ void Workload::tidy() {
 
 void Workload::step() {
   const uint64_t choice = below(100);
-  if (choice < 34) return write(some_file());
+  if (choice < 24) return write(some_file());
+  if (choice < 34) return write_near_copy();
   if (choice < 40) return resize();
   if (choice < 46) return punch();
   if (choice < 56) return copy();

@@ -48,6 +48,7 @@ class Workload {
   void apply_durably(const std::function<void()>& change);
 
   void write(const std::string& name);
+  void write_near_copy();
   void resize();
   void punch();
   void copy();

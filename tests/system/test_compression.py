@@ -127,9 +127,9 @@ def test_the_mode_attribute_holds_for_all_below_it(volume):
         (volume / mode / "inner").mkdir(parents=True)
         os.setxattr(volume / mode, "user.dictfs.mode", mode.encode())
     volume.remount()
-    for mode in modes:
+    for seed, mode in enumerate(modes):
         path = volume / mode / "inner/file"
-        calls.write_synced(path, samples.source(256 * KIB))
+        calls.write_synced(path, samples.source(256 * KIB, seed))
         assert os.getxattr(path, "user.dictfs.mode") == mode.encode()
         assert os.listxattr(path) == []
         assert os.listxattr(volume / mode) == ["user.dictfs.mode"]

@@ -15,7 +15,7 @@ from support.program import DICTFS, dictfs, dictfs_json, run
 
 METHODS = {"raw", "fill", "lz4", "zstd", "rle", "arith", "lzrun", "mask", "lzw", "bitsplit",
            "records", "zstd-x86"}
-DICTIONARY_KINDS = {"static", "first", "strided", "learned", "catenated"}
+DICTIONARY_KINDS = {"static", "first", "strided", "learned", "catenated", "adjacent", "similar"}
 STORE_PARTS = ["data", "dictionary", "metadata", "snapshot", "unlinked", "reserve", "reclaimable"]
 AWKWARD_NAMES = [
     '"><img src=x onerror=document.title=1>',
@@ -110,7 +110,7 @@ def test_stats_show_what_only_snapshots_and_open_files_hold(volume):
 
 def test_stats_rank_directories_with_all_that_is_below_them(volume):
     put(volume / "small/file", samples.noise(PAGE))
-    put(volume / "large/inner/file", samples.noise(90 * PAGE))
+    put(volume / "large/inner/file", samples.noise(90 * PAGE, 1))
     for number in range(600):
         put(volume / f"large/{number}", b"x")
     directories = volume.stats()["directories"]
@@ -205,6 +205,7 @@ def test_inspect_draws_a_map_on_a_terminal(volume):
 
 
 def test_inspect_shows_what_each_candidate_makes_of_a_page(volume):
+    volume.remount("dictionaries=static+learned")
     put(volume / "data.json", samples.json_lines(MIB) + bytes(PAGE))
     volume.unmount()
     command = ["inspect", volume.store, "data.json", "--page"]

@@ -62,17 +62,19 @@ std::string dictionary_label(const Json& user) {
 }
 
 // The widths are fixed because rows are printed before the last is known.
-constexpr std::string_view kPageRow = "{:>9}  {:<8}  {:<15}  {:>5}  {:>4}  {}";
+constexpr std::string_view kPageRow = "{:>9}  {:<8}  {:<15}  {:>5}  {:>5}  {:>5}  {:>4}  {}";
 
 void print_page_heading() {
-  const auto row = fmt::format(kPageRow, "Page", "Method", "Dictionary", "Bytes", "Uses", "Place");
+  const auto row = fmt::format(kPageRow, "Page", "Method", "Dictionary", "Group", "Bases", "Bytes",
+                               "Uses", "Place");
   fmt::print("{}\n", styled(row, Style::bold));
 }
 
 void print_page(const Json& page) {
   fmt::print("{}\n", fmt::format(kPageRow, text_at(page, "index"), text_at(page, "method"),
-                                 dictionary_label(page), text_at(page, "stored_bytes"),
-                                 text_at(page, "references"),
+                                 dictionary_label(page), page.value("group_pages", 1),
+                                 page.value("bases", Json::array()).size(),
+                                 text_at(page, "stored_bytes"), text_at(page, "references"),
                                  text_at(page, "segment") + "+" + text_at(page, "offset")));
 }
 
@@ -122,12 +124,14 @@ void print_candidates(const Json& reply) {
   }
   print_page_heading();
   print_page(page);
+  // The candidates are tried on the page by itself.
+  const bool is_alone = page.value("group_pages", 1) == 1 && page.value("bases", Json()).empty();
   Table table("llrrl");
   table.add_heading({"Candidate", "Dictionary", "Payload", "Ratio", ""});
   for (const Json& trial : reply.at("candidates")) {
     const Json& size = trial.at("payload_bytes");
-    const bool in_use =
-        trial.at("method") == page.at("method") && trial.at("dictionary") == page.at("dictionary");
+    const bool in_use = is_alone && trial.at("method") == page.at("method") &&
+                        trial.at("dictionary") == page.at("dictionary");
     table.add({text_at(trial, "method"), dictionary_label(trial),
                size.is_null() ? "no gain" : size.dump(),
                size.is_null() ? "-" : format_ratio(page.at("logical_bytes"), size),
@@ -161,8 +165,9 @@ Command inspect_command() {
       .name = "inspect",
       .summary = "Show how a file is stored, page by page",
       .details =
-          "Lists each stored page with its method, dictionary, size and place. A terminal\n"
-          "gets the first few, and a map of the whole file.",
+          "Lists each stored page with its method and dictionary, the pages in its group,\n"
+          "its number of bases, its size and its place. A terminal gets the first few, and\n"
+          "a map of the whole file.",
       .parameters = {kTargetParameter,
                      {optional, "PATH", "The file, from TARGET on"},
                      kJsonParameter,

@@ -179,10 +179,11 @@ constexpr std::string_view kOptionsHelp =
     R"(Options, on top of those saved by "dictfs init", with their defaults:
   mode=fast|default|max|off    How hard to compress
   methods=A+B                  Use only these methods
-  dictionaries=KIND+KIND|none  From static, first, strided, learned, catenated
+  dictionaries=KIND+KIND|none  From static, first, strided, learned, catenated,
+                               adjacent, similar
   min_saving=PERCENT           Store a page raw if it would save less (3)
   max_dictionaries=N           Dynamic dictionaries in use at once (64)
-  dedup, nodedup               Store identical pages once (off)
+  dedup, nodedup               Index every page, to find all copies (off)
   cache=SIZE                   Memory for dictionaries and read-ahead (48M)
   threads=N                    Compression threads (one a core, up to 8)
   commit=SECONDS               Longest that a change waits for a commit (5)

@@ -73,6 +73,9 @@ std::string store_table(const Json& stats) {
     table.add({"reserve for a full disk", size_at(stats, "reserve_bytes")});
   }
   table.add({"reclaimable by compact", size_at(stats, "reclaimable_bytes")});
+  if (stats.value("dead_base_bytes", uint64_t{0}) != 0) {
+    table.add({"  of which others build on", size_at(stats, "dead_base_bytes")});
+  }
   return "\n" + table.text();
 }
 

@@ -1,0 +1,40 @@
+#pragma once
+
+#include <deque>
+
+#include "base/progress.h"
+#include "store/upkeep/chunk_walk.h"
+#include "store/upkeep/parts.h"
+
+namespace dictfs::store {
+
+// Random overwrites leave a file's pages scattered over many runs, where they cannot form groups.
+// This stores such pages again, in file order and under new names. It passes over those that
+// anything else holds, since that would make second copies.
+class Regrouper {
+ public:
+  explicit Regrouper(const UpkeepParts& parts) : parts_(parts) {}
+
+  // Returns the number of pages that it has moved.
+  uint64_t run(const ProgressCallback& progress);
+
+ private:
+  struct Moving {
+    InodeId inode;
+    PageIndex index;
+    PageRef from;
+    Page bytes;
+  };
+
+  // By place in the chunk; holes for the pages that stay. Empty unless enough are scattered.
+  std::vector<PageLocation> find_scattered(const ChunkVisit& visit);
+  void take(const ChunkVisit& visit);
+  void finish_window();
+  void install(Edit& edit, const EncodedWindow& window, std::span<NewPage* const> pages);
+
+  const UpkeepParts& parts_;
+  std::deque<Moving> moving_;
+  uint64_t moved_ = 0;
+};
+
+}  // namespace dictfs::store
