@@ -159,6 +159,7 @@ Engine::Engine(const std::string& path, const OpenOptions& open)
       recompressor(parts),
       dictionary_admin(parts, recompressor),
       caretaker(parts, compactor, recompressor, snapshots) {
+  workers.lower_priority();
   restore_pages();
   if (health.writable()) {
     reserve.adopt_files();

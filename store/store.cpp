@@ -108,8 +108,8 @@ bool Store::is_ahead(InodeId id) {
   return engine_->throttle.is_ahead(id);
 }
 
-void Store::catch_up(InodeId id) {
-  engine_->throttle.catch_up(id);
+void Store::in_turn(InodeId id, FunctionRef<void()> write) {
+  engine_->throttle.in_turn(id, write);
 }
 
 void Store::resize(InodeId id, uint64_t size, Resize how, Times times) {

@@ -78,8 +78,9 @@ class Store {
   void write(InodeId id, uint64_t offset, ByteView data, Times times, Pacing pacing = Pacing::here);
   // Whether the file's writer is so far ahead of compression that it should be held back.
   bool is_ahead(InodeId id);
-  // Waits until it no longer is, or the store can take no more. Throws nothing.
-  void catch_up(InodeId id);
+  // Calls `write` when it no longer is, or the store can take no more, and after all that asked
+  // before for this file.
+  void in_turn(InodeId id, FunctionRef<void()> write);
   void resize(InodeId id, uint64_t size, Resize how, Times times);
   // Frees the range's whole pages and zeroes its ends. The size stays.
   void zero(InodeId id, uint64_t offset, uint64_t length, Times times);

@@ -22,7 +22,7 @@ void reply_status(fuse_req_t request, const Status& status) {
 
 void hold_if_ahead(Mount& mount, InodeId inode) {
   store::Store& store = mount.filesystem.store();
-  if (store.is_ahead(inode)) mount.loop->wait_for_requests([&] { store.catch_up(inode); });
+  if (store.is_ahead(inode)) mount.loop->wait_for_requests([&] { store.in_turn(inode, [] {}); });
 }
 
 void reply_extended_status(fuse_req_t request, const Status& status) {

@@ -15,6 +15,7 @@ namespace {
 
 // The reply counts bytes in 32 bits.
 constexpr size_t kMaxCopyBytes = 1024 * kMiB;
+constexpr size_t kLargeWriteBytes = 512 * kKiB;
 
 void on_open(fuse_req_t request, fuse_ino_t node, fuse_file_info* info) {
   serve(request, node, [&](Filesystem& filesystem) {
@@ -65,11 +66,43 @@ bool is_direct(const fuse_file_info& info) {
   return info.writepage == 0 && (info.flags & O_DIRECT) != 0 && info.lock_owner != 0;
 }
 
-void require_no_gap(Mount& mount, FileId file, uint64_t offset) {
-  const int code = mount.refused_writes.standing_error(file);
-  if (code != 0 && offset > mount.filesystem.browser().status(file).inode.size) {
+bool leaves_gap(Mount& mount, InodeId id, uint64_t offset) {
+  return offset > 0 && offset > mount.filesystem.browser().status({id}).inode.size;
+}
+
+void write_now(Mount& mount, InodeId id, uint64_t offset, ByteView data) {
+  mount.filesystem.contents().admit_write(id, offset, data);
+  mount.filesystem.store().write(id, offset, data, mount.times, store::Pacing::by_caller);
+}
+
+// For pages from the kernel's cache, whose writer has been told that all went well.
+void write_back(Mount& mount, InodeId id, uint64_t offset, ByteView data) {
+  try {
+    const int code = mount.refused_writes.standing_error({id});
+    if (code != 0 && leaves_gap(mount, id, offset)) throw Error::refused(code);
+    write_now(mount, id, offset, data);
+  } catch (const std::exception&) {
+    const int code =
+        mount.refused_writes.note(id, offset + data.size(), errno_of_current_exception(number(id)));
+    mount.kernel_cache.status_changed({id});
     throw Error::refused(code);
   }
+}
+
+// Requests that wait in the kernel's queue hold up those of all other files. So a large one waits
+// its turn here, with a thread to take its place. Small ones could be any number, and wait only so
+// as not to pass the file's end out of order. Either way a stale status has the program's next
+// write() ask for it, and that is held.
+void write_at_pace(Mount& mount, InodeId id, uint64_t offset, ByteView data, bool is_write_back) {
+  store::Store& store = mount.filesystem.store();
+  const bool is_ahead = store.is_ahead(id);
+  if (is_ahead && is_write_back) mount.kernel_cache.status_changed({id});
+  const auto write = [&] {
+    is_write_back ? write_back(mount, id, offset, data) : write_now(mount, id, offset, data);
+  };
+  const bool waits =
+      is_write_back ? data.size() >= kLargeWriteBytes || leaves_gap(mount, id, offset) : is_ahead;
+  if (!waits || !mount.loop->wait_for_requests([&] { store.in_turn(id, write); })) write();
 }
 
 void on_write(fuse_req_t request, fuse_ino_t node, const char* data, size_t size, off_t offset,
@@ -82,23 +115,7 @@ void on_write(fuse_req_t request, fuse_ino_t node, const char* data, size_t size
         filesystem.attributes().drop_privileges({id}, caller_of(request))) {
       mount.kernel_cache.status_changed({id});
     }
-    try {
-      if (info->writepage != 0) require_no_gap(mount, {id}, offset);
-      filesystem.contents().admit_write(id, offset, as_bytes({data, size}));
-      filesystem.store().write(
-          id, offset, as_bytes({data, size}), mount.times,
-          info->writepage != 0 ? store::Pacing::by_caller : store::Pacing::here);
-    } catch (const std::exception&) {
-      if (info->writepage == 0) throw;
-      const int code =
-          mount.refused_writes.note(id, offset + size, errno_of_current_exception(node));
-      mount.kernel_cache.status_changed({id});
-      throw Error::refused(code);
-    }
-    // Holding this reply back would fill the kernel's one queue, which all writers share. With a
-    // stale status, the program's next write() asks for it and can be held instead.
-    if (info->writepage != 0 && filesystem.store().is_ahead(id))
-      mount.kernel_cache.status_changed({id});
+    write_at_pace(mount, id, offset, as_bytes({data, size}), info->writepage != 0);
     const auto reply = [&] { fuse_reply_write(request, size); };
     if (is_direct(*info) && filesystem.holds().was_cached_while_written(id)) {
       mount.kernel_cache.finish_direct_write({id}, offset, size, reply);

@@ -6,6 +6,7 @@
 #include <cerrno>
 #include <csignal>
 #include <cstdlib>
+#include <memory>
 #include <system_error>
 #include <utility>
 
@@ -16,7 +17,7 @@ namespace {
 
 using namespace std::chrono_literals;
 
-// More than the kernel's background requests, so that blocked writers leave threads for the rest.
+// Those that wait for long do not count: see wait_for_requests().
 constexpr size_t kMaxServers = 24;
 constexpr size_t kMaxWaiters = 256;
 // Each look may draw the caller to the watcher's core, so looking more often slows it down.
@@ -95,15 +96,19 @@ void RequestLoop::note_answer() {
   if (std::exchange(owes_answer, false)) --unanswered_;
 }
 
-void RequestLoop::wait_for_requests(const std::function<void()>& wait) {
-  Lock lock(mutex_);
-  if (waiters_ == kMaxWaiters || stop_wanted_) return;
-  ++waiters_;
-  note_crowd(Clock::now());
-  lock.unlock();
+bool RequestLoop::wait_for_requests(const std::function<void()>& wait) {
+  {
+    const Lock lock(mutex_);
+    if (waiters_ == kMaxWaiters || stop_wanted_) return false;
+    ++waiters_;
+    note_crowd(Clock::now());
+  }
+  const std::shared_ptr<void> ending(nullptr, [this](void*) {
+    const Lock lock(mutex_);
+    if (--waiters_ == 0 && stop_wanted_) halt();
+  });
   wait();
-  lock.lock();
-  if (--waiters_ == 0 && stop_wanted_) halt();
+  return true;
 }
 
 // The escort ends first, since a new thread would inherit its pinning.

@@ -32,8 +32,8 @@ class RequestLoop {
   // Writes a reply or notification as writev() would, or has the escort do it.
   ssize_t send(Message message);
   // Calls `wait`, which waits for other requests, with a thread to take the place of this one.
-  // Does nothing if too many are waiting, or after stop().
-  void wait_for_requests(const std::function<void()>& wait);
+  // Does nothing, and returns false, if too many are waiting or after stop().
+  bool wait_for_requests(const std::function<void()>& wait);
 
   // Of the request that the calling thread is handling.
   static const RequestSummary& current_request();

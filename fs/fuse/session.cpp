@@ -17,7 +17,8 @@
 namespace dictfs::fs::fuse {
 namespace {
 
-constexpr unsigned kMaxBackgroundRequests = 16;
+// Enough for a bulk writer's cached pages to wait here, in place of the queue that all files share.
+constexpr unsigned kMaxBackgroundRequests = 64;
 // The most that one request carries. Each fault in a mapped file reads this much.
 constexpr size_t kReadaheadBytes = kMiB;
 // An option that libfuse leaves to the filesystem.

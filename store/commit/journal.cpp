@@ -169,13 +169,6 @@ void Journal::write_ahead() {
   fits([&] { write_zeros(file, first * kSlotBytes, (end - first) * kSlotBytes); });
 }
 
-void Journal::start_writeback() {
-  Lock lock(mutex_);
-  const std::shared_ptr<File> file = file_;
-  lock.unlock();
-  if (file) file->start_writeback(0, 0);
-}
-
 void Journal::sync(uint64_t position) {
   const Lock sync_lock(sync_mutex_);
   health_.require_sound();

@@ -29,8 +29,6 @@ class Journal {
 
   // Does not wait for the disk. If it throws, the frame counts as not written.
   void append(const Frame& frame);
-  // Has the disk begin on what was appended.
-  void start_writeback();
   // Makes the stream durable up to `position`. Concurrent calls share a flush.
   void sync(uint64_t position);
 

@@ -57,7 +57,7 @@ void Syncer::note_write() {
   if (buffer_.unjournaled_bytes() < kEarlyFrameBytes ||
       Clock::now() > last_sync_.load() + kSyncingLasts)
     return;
-  if (fits([this] { cut_and_write(); })) journal_.start_writeback();
+  fits([this] { journal_.sync(cut_and_write()); });
 }
 
 Syncer::Frozen Syncer::freeze() {

@@ -25,7 +25,7 @@ class Syncer {
 
   // Makes all finished changes durable: one write and one flush.
   void sync();
-  // While programs are calling sync(), has a writer journal its own pages, so that the next sync()
+  // While programs are calling sync(), has a writer sync its own pages, so that the next sync()
   // finds little left to do.
   void note_write();
   // The most that all changes so far still take in the journal.

@@ -34,7 +34,7 @@ struct OpenOptions {
 enum class Times { keep, update };
 enum class Resize { exact, grow_only };
 // Who holds back a writer that is ahead of compression: the write itself, or the caller, by way of
-// Store::catch_up().
+// Store::in_turn().
 enum class Pacing { here, by_caller };
 enum class Content { data, hole };
 

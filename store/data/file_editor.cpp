@@ -56,10 +56,12 @@ void FileEditor::write(InodeId id, uint64_t offset, ByteView data, Times times, 
   require_within_limit(offset, data.size());
   while (!data.empty()) {
     const size_t length = std::min(data.size(), kWriteStepBytes - offset % kPageBytes);
-    if (pacing == Pacing::here) throttle_.catch_up(id);
-    write_step(id, offset, data.first(length), times);
-    flusher_.start_due_windows();
-    syncer_.note_write();
+    const auto step = [&] {
+      write_step(id, offset, data.first(length), times);
+      flusher_.start_due_windows();
+      syncer_.note_write();
+    };
+    pacing == Pacing::here ? throttle_.in_turn(id, step) : step();
     offset += length;
     data = data.subspan(length);
   }

@@ -44,6 +44,10 @@ void Throttle::admit(size_t pages) {
 }
 
 bool Throttle::is_ahead(InodeId inode) {
+  return turns_.is_awaited(inode) || fills_buffer(inode);
+}
+
+bool Throttle::fills_buffer(InodeId inode) {
   // When nothing drains, the next write is better refused than held.
   if (buffer_.page_count() < busy_pages_ || flusher_.is_backed_up() || !health_.writable())
     return false;
@@ -51,13 +55,15 @@ bool Throttle::is_ahead(InodeId inode) {
   return buffer_.page_count(inode) >= window_pages_;
 }
 
-void Throttle::catch_up(InodeId inode) {
-  if (!is_ahead(inode)) return;
+void Throttle::in_turn(InodeId inode, FunctionRef<void()> write) {
+  const FileLocks::Held turn(turns_, inode);
   try {
-    flusher_.wait_until([&] { return !is_ahead(inode); });
-  } catch (const Error&) {
-    return;  // The next write is refused with the reason.
+    if (fills_buffer(inode)) flusher_.wait_until([&] { return !fills_buffer(inode); });
+  } catch (const Error& error) {
+    // The write itself is refused, if the disk is still full or the store has failed.
+    if (error.kind() != Error::Kind::refused) throw;
   }
+  write();
 }
 
 }  // namespace dictfs::store

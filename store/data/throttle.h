@@ -1,5 +1,6 @@
 #pragma once
 
+#include "store/data/file_locks.h"
 #include "store/data/flusher.h"
 
 namespace dictfs::store {
@@ -17,10 +18,13 @@ class Throttle {
   // Waits only as the buffer nears its bound.
   void admit(size_t pages);
   bool is_ahead(InodeId inode);
-  // Waits while it is.
-  void catch_up(InodeId inode);
+  // Waits while it is, behind all that came before for this file, and then calls `write`. One at a
+  // time, so that they do not all rush in when a window has gone.
+  void in_turn(InodeId inode, FunctionRef<void()> write);
 
  private:
+  bool fills_buffer(InodeId inode);
+
   Metadata& metadata_;
   WriteBuffer& buffer_;
   Flusher& flusher_;
@@ -29,6 +33,7 @@ class Throttle {
   const size_t busy_pages_;
   const size_t slow_pages_;
   const size_t full_pages_;
+  FileLocks turns_;
 };
 
 }  // namespace dictfs::store

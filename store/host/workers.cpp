@@ -1,7 +1,10 @@
 #include "store/host/workers.h"
 
+#include <sys/resource.h>
+
 #include <atomic>
 #include <condition_variable>
+#include <latch>
 #include <utility>
 
 #include <boost/asio/post.hpp>
@@ -12,6 +15,8 @@
 
 namespace dictfs::store {
 namespace {
+
+constexpr int kLowerNiceness = 5;
 
 // Shared with helpers that may start after the loop has ended; they then find nothing to claim.
 class ParallelLoop {
@@ -74,6 +79,18 @@ void WorkerPool::post(std::function<void()> task) {
     boost::asio::post(threads_->get_executor(), std::move(task));
   } else {
     task();
+  }
+}
+
+void WorkerPool::lower_priority() {
+  // Each thread takes one of these tasks, as none ends before all have begun.
+  const auto all_begun = std::make_shared<std::latch>(thread_count_);
+  for (size_t i = 0; i < thread_count_; ++i) {
+    post([all_begun] {
+      // On Linux this is the thread's alone.
+      setpriority(PRIO_PROCESS, 0, getpriority(PRIO_PROCESS, 0) + kLowerNiceness);
+      all_begun->arrive_and_wait();
+    });
   }
 }
 

@@ -19,6 +19,8 @@ class WorkerPool {
   ~WorkerPool();
 
   size_t thread_count() const { return thread_count_; }
+  // Lets threads that somebody is waiting for go first. Call it once, before any work.
+  void lower_priority();
   // `task` must not throw.
   void post(std::function<void()> task);
   // Runs body(0) to body(count - 1) in the caller and in whichever workers are free, so a worker

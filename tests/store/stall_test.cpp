@@ -73,7 +73,7 @@ TEST_F(Stall, OnlyTheWriterThatIsAheadWaitsForCompression) {
   const Bytes data = samples::text(5 * small_options().window_bytes, 1);
   store().store().write(bulk, 0, data, Times::update, Pacing::by_caller);
   await_arrival();
-  const auto writer = std::async(std::launch::async, [&] { store().store().catch_up(bulk); });
+  const auto writer = std::async(std::launch::async, [&] { store().store().in_turn(bulk, [] {}); });
   expect_others_get_through();
   EXPECT_TRUE(store().store().is_ahead(bulk));
   EXPECT_FALSE(store().store().is_ahead(store().status("folder/log").id.inode));
@@ -81,6 +81,24 @@ TEST_F(Stall, OnlyTheWriterThatIsAheadWaitsForCompression) {
   writer.wait();
   EXPECT_FALSE(store().store().is_ahead(bulk));
   EXPECT_EQ(store().read("bulk"), data);
+}
+
+TEST(FileLocks, OneFileHoldsUpNoOtherAndPairsDoNotDeadlock) {
+  FileLocks locks;
+  const FileLocks::Held kept(locks, InodeId{1});
+  std::array<int, 2> counts{};
+  const auto work = [&](uint64_t first, uint64_t second) {
+    for (int round = 0; round < 2000; ++round) {
+      const FileLocks::Held held(locks, InodeId{2 + first}, InodeId{2 + second});
+      ++counts.at(first);
+      ++counts.at(second);
+    }
+  };
+  {
+    const std::array threads = {std::jthread(work, 0, 1), std::jthread(work, 1, 0),
+                                std::jthread(work, 0, 0)};
+  }
+  EXPECT_EQ(counts, (std::array{8000, 4000}));
 }
 
 TEST_F(Stall, SyncDoesNotWaitForACommit) {
