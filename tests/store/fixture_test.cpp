@@ -169,6 +169,38 @@ TEST(Conversion, HappensAtTheFirstWritableOpenAndRewritesNoPage) {
   EXPECT_EQ(copy.store().snapshots().begin()->second.uuid, uuid);
 }
 
+// Release 1.0 made the snapshots a, b, c and d, deleted b and d, and was killed after three fsyncs.
+// It leaves history under the numbers of deleted snapshots.
+TEST(Conversion, HistoryOfDeletedSnapshotsStillServesTheOthersAndThenGoes) {
+  Picture expected = {{".snapshots/a/", {}}, {".snapshots/c/", {}}};
+  for (const auto& [path, text] :
+       std::map<std::string, std::string>{{".snapshots/a/a", "made before a"},
+                                          {".snapshots/a/changing", "as of a"},
+                                          {".snapshots/c/b", "made before b"},
+                                          {".snapshots/c/c", "made before c"},
+                                          {".snapshots/c/changing", "as of c"},
+                                          {"b", "late change"},
+                                          {"c", "made before c"},
+                                          {"d", "made before d"},
+                                          {"changing", "live"},
+                                          {"synced0", "frame 0"},
+                                          {"synced1", "frame 1"},
+                                          {"synced2", "frame 2"}}) {
+    expected[path] = copy_of(as_bytes(text + "\n"));
+  }
+  TestStore store(read_only_options(), fixture_path() + "-snapshots");
+  EXPECT_EQ(picture_of(store), expected);
+  store.open(small_options());
+  for (const std::string name : {"c", "a"}) {
+    EXPECT_EQ(picture_of(store), expected);
+    store.store().delete_snapshot(name);
+    std::erase_if(expected,
+                  [&](const auto& file) { return file.first.starts_with(".snapshots/" + name); });
+    EXPECT_EQ(to_string(store.store().check()), "");
+  }
+  expect_all_space_returns(store);
+}
+
 void expect_whole_as_it_is_and_once_converted(const std::string& path) {
   TestStore survivor(read_only_options(), path);
   expect_whole(survivor);

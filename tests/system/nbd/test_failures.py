@@ -80,7 +80,8 @@ def test_a_damaged_page_gives_eio_and_the_others_stay_readable(serve, store, soc
     put_content(server, data)
     server.stop()
     (segment,) = store.glob("*.seg")
-    segment.write_bytes(segment.read_bytes().replace(data[5000:5016], bytes(16)))
+    without_parity = segment.read_bytes().partition(b"dictfend")[0]
+    segment.write_bytes(without_parity.replace(data[5000:5016], bytes(16)))
     server = serve()
     with RawClient(socket_path) as client:
         assert client.ask(READ, 0, MIB) == errno.EIO
