@@ -78,6 +78,7 @@ std::vector<SimilarIndex::Wanted> SimilarIndex::choose_runs(Prints prints) {
     }
   }
   std::vector<Wanted> wanted;
+  wanted.reserve(hits.size());
   for (auto& [run, hooks] : hits) wanted.push_back({run, std::move(hooks)});
   std::ranges::stable_sort(wanted, std::greater(),
                            [](const auto& one) { return one.hooks.size(); });
