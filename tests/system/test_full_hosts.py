@@ -118,6 +118,18 @@ def test_a_rival_that_keeps_going_takes_nothing_that_was_accepted(host, new_volu
     assert_holds_exactly(volume.mount(), accepted, [])
 
 
+@pytest.mark.parametrize("host", ["ext4"], indirect=True)
+def test_unmount_ends_with_pages_that_max_mode_has_no_room_for(host, new_volume):
+    volume = new_volume("mode=max", store=host.path / "store")
+    content = samples.text(4 * MIB)
+    (volume / "accepted").write_bytes(content)
+    with rival_on(host):
+        wait_until(lambda: host.free_bytes() < 64 * KIB, "a full disk")
+        volume.fsck()
+        assert_content(volume.mount() / "accepted", content)
+        volume.unmount()
+
+
 @with_rival
 def test_deleting_makes_room_beside_a_rival_that_keeps_going(host, new_volume):
     volume = new_volume(store=host.path / "store")
