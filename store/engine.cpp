@@ -207,7 +207,7 @@ void Engine::close() {
   health.require_sound();
   erase_orphans();
   caretaker.finish();
-  reserve.close();
+  fits([&] { reserve.close(); });
   // On a full disk the store keeps what it has, for the deletions that the next mount is for.
   const uint64_t resting =
       std::min(stored_bytes() / kRestingJournalDivisor, kMaxRestingJournalBytes);

@@ -125,9 +125,10 @@ Measurements compress_windows(HostTree& tree, uint64_t window_pages, uint64_t co
       std::max(window_pages, tree.totals().pages / std::max<uint64_t>(count, 1));
   const size_t max_stride = tree.totals().pages > kMaxModeWholePages ? kMaxModeStride : 1;
   const uint64_t window_bytes = window_pages * kPageBytes;
+  const uint64_t total_bytes = std::min(count * window_bytes, tree.totals().data_bytes);
   Measurements measured;
   for (uint64_t i = 0; i < count; ++i) {
-    const auto report = [&] { progress({"compressing", i * window_bytes, count * window_bytes}); };
+    const auto report = [&] { progress({"compressing", total_bytes * i / count, total_bytes}); };
     report();
     const auto excerpts = tree.read(i * spacing + (spacing - window_pages) / 2, window_pages);
     SortedWindow window = sort_pages(excerpts);

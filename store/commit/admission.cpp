@@ -114,7 +114,7 @@ void Admission::relax() {
     fits([&] {
       parts_.journal.trim([&] { return promised_bytes() + base_bytes() + 4 * kEditBytes; });
     });
-    parts_.reserve.relax();
+    fits([&] { parts_.reserve.relax(); });
     parts_.committer.keep_headroom();
     parts_.journal.make_room(promised_bytes() + base_bytes(), Purpose::growth);
   });

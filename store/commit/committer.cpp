@@ -217,11 +217,15 @@ bool Committer::copy_database(const ProgressCallback& progress) {
   const uint64_t digest = builder.finish(stamp);
   if (digest != stamp.digest)
     throw lmdb::damage(directory_.path_of(kDatabaseFile), "has lost rows");
-  // From the rename on, a commit to the old file would be lost.
-  target_.health.watch_sync([&] {
+  try {
     builder.install();
     replaced = metadata_.replace_database(std::make_unique<Database>(directory_, true));
-  });
+  } catch (const Error& error) {
+    // From the rename on, a commit to the old file would be lost. But a full disk may refuse that.
+    if (!error.is_out_of_space() || !directory_.size_of(kUnfinishedDatabaseFile))
+      target_.health.fail(error);
+    throw;
+  }
   return true;
 }
 

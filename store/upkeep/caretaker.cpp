@@ -239,7 +239,8 @@ void Caretaker::finish() {
       committer_.rewrite_database(ignore_progress);
   });
   parts_.health.require_sound();
-  committer_.finish();
+  fits([&] { committer_.finish(); });
+  parts_.health.require_sound();
 }
 
 }  // namespace dictfs::store

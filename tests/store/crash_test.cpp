@@ -244,6 +244,19 @@ TEST(Crash, GarbageIsDiscardedInPlaceWhenNothingCanBeCopied) {
   EXPECT_EQ(rig.store.read("file"), content);
 }
 
+TEST(Crash, QuotaThatRefusesEvenARenameIsOnlyAFullDisk) {
+  Rig rig(0);
+  rig.store.write("file", as_bytes("content"));
+  rig.disk.on_call = [](std::string_view call, const std::string& name) {
+    if (call == "rename") throw Error::io(EDQUOT, "cannot rename " + name);
+  };
+  rig.store.store().compact(ignore_progress);
+  EXPECT_TRUE(rig.store.store().writable());
+  rig.store.write("file", as_bytes("changed"));
+  rig.store.reopen();
+  EXPECT_EQ(as_text(rig.store.read("file")), "changed");
+}
+
 TEST(Crash, StoreWhoseCreationWasCutOffIsMadeAnew) {
   const TempFolder folder;
   const auto directory = store::open_host_directory(folder.path());
