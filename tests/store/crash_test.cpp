@@ -109,7 +109,7 @@ std::string first_bad_power_cut(Rig& rig, uint64_t rarity, size_t& cut_count) {
 
 void expect_sound_after_power_cuts(Threads threads) {
   size_t cut_count = 0;
-  for (uint64_t seed = 0; seed < seed_count(4); ++seed) {
+  for (uint64_t seed = 0; seed < seed_count(5); ++seed) {
     Rig rig(seed, threads);
     ASSERT_EQ(first_bad_power_cut(rig, 12, cut_count), "") << "seed " << seed;
   }

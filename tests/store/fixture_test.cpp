@@ -188,9 +188,9 @@ TEST(Conversion, HistoryOfDeletedSnapshotsStillServesTheOthersAndThenGoes) {
                                           {"synced2", "frame 2"}}) {
     expected[path] = copy_of(as_bytes(text + "\n"));
   }
-  TestStore store(read_only_options(), fixture_path() + "-snapshots");
-  EXPECT_EQ(picture_of(store), expected);
-  store.open(small_options());
+  TestStore unconverted(read_only_options(), fixture_path() + "-snapshots");
+  EXPECT_EQ(picture_of(unconverted), expected);
+  TestStore store(small_options(), fixture_path() + "-snapshots");
   for (const std::string name : {"c", "a"}) {
     EXPECT_EQ(picture_of(store), expected);
     store.store().delete_snapshot(name);

@@ -31,7 +31,7 @@ class Stall : public testing::Test {
     options.threads = true;
     store_.emplace(disk_.under(options));
   }
-  ~Stall() override { hold(""); }
+  void TearDown() override { hold(""); }
 
   void hold(std::string suffix) {
     const std::lock_guard lock(mutex_);

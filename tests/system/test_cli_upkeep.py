@@ -1,5 +1,6 @@
 """compact, recompress, snapshot and dict, on a mounted store and on a free one."""
 
+import base64
 import os
 import pty
 import signal
@@ -53,7 +54,8 @@ def test_du_shows_the_effect_of_recompress_at_once(new_volume):
 
 
 def test_ctrl_c_stops_recompress_after_showing_progress(volume, settle):
-    content = samples.mixed(MIB, 1) * 48
+    # Without repeats, which would leave too little to do.
+    content = base64.b64encode(samples.noise(24 * MIB, 1))
     volume.remount("mode=fast,threads=1")
     (volume / "file").write_bytes(content)
     settle()
