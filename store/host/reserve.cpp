@@ -84,12 +84,13 @@ bool Reserve::take(const std::string& name, Purpose purpose) {
   const auto spare = std::ranges::find_if(
       spares_, [&](const Spare& one) { return one.bytes > 0 && one.bytes <= limit; });
   if (spare == spares_.end()) return false;
-  if (spare->name.empty()) {
+  // A quota may refuse even this, and then only giving the blocks back helps.
+  const bool is_named = fits([&] {
+    if (!spare->name.empty()) return directory_.rename(spare->name, name);
     directory_.remove(name);
     spare->file->link(name);
-  } else {
-    directory_.rename(spare->name, name);
-  }
+  });
+  if (!is_named) return false;
   spares_.erase(spare);
   recount();
   return true;
