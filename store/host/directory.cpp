@@ -3,6 +3,7 @@
 #include <dirent.h>
 #include <fcntl.h>
 #include <linux/fs.h>
+#include <linux/magic.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
@@ -35,7 +36,7 @@ HostSpace space_at(int fd, const std::string& path) {
   struct statfs facts {};
   checked("measure", path, [&] { return fstatfs(fd, &facts); });
   return {facts.f_blocks * facts.f_frsize, facts.f_bavail * facts.f_frsize,
-          facts.f_type != kZfsMagic};
+          facts.f_type != kZfsMagic, facts.f_type == BTRFS_SUPER_MAGIC};
 }
 
 // Only btrfs has the flag, and takes it only for an empty file.

@@ -51,6 +51,8 @@ struct HostSpace {
   uint64_t free_bytes = 0;
   // False where even a write over a file's own blocks needs free ones.
   bool keeps_blocks = true;
+  // Whether a quota that has been reached refuses even overwrites and renames.
+  bool has_strict_quotas = false;
 };
 
 // A flat folder.

@@ -1,6 +1,7 @@
 #include "store/host/reserve.h"
 
 #include <algorithm>
+#include <cerrno>
 
 #include "base/error.h"
 #include "store/host/layout.h"
@@ -12,6 +13,8 @@ constexpr size_t kMaxSpares = 8;
 // More than this many segments go back to the host, whose other users are waiting too.
 constexpr uint64_t kMaxSpareSegments = 4;
 constexpr uint64_t kStepBytes = 256 * kKiB;
+// What the reserve leaves free under a strict quota.
+constexpr uint64_t kQuotaSlackBytes = 2 * kMiB;
 
 std::string spare_name(size_t index) {
   return index == 0 ? kReserveFile : kReserveFile + ("." + std::to_string(index));
@@ -49,6 +52,17 @@ std::string Reserve::free_name() const {
   return spare_name(index);
 }
 
+bool Reserve::attempt(const std::function<void()>& write) {
+  return fits([&] {
+    try {
+      write();
+    } catch (const Error& error) {
+      if (error.code() == EDQUOT && directory_.space().has_strict_quotas) is_under_quota_ = true;
+      throw;
+    }
+  });
+}
+
 bool Reserve::hold(uint64_t store_bytes) {
   goal_bytes_ = std::min(segment_bytes_, (store_bytes / kStepBytes + 2) * kStepBytes);
   if (held_bytes_ >= goal_bytes_) return true;
@@ -61,6 +75,9 @@ bool Reserve::hold(uint64_t store_bytes) {
 bool Reserve::grow() {
   const uint64_t goal = goal_bytes_;
   if (held_bytes_ >= goal) return true;
+  const auto slack = is_under_quota_ ? directory_.create_unnamed() : nullptr;
+  if (is_under_quota_ && !(slack && attempt([&] { slack->allocate(kQuotaSlackBytes); })))
+    return false;
   if (spares_.empty()) {
     Spare spare{directory_.create_unnamed()};
     if (!spare.file) {
@@ -72,7 +89,7 @@ bool Reserve::grow() {
   }
   Spare& spare = spares_.front();
   const uint64_t size = spare.bytes + goal - held_bytes_;
-  if (!fits([&] { spare.file->allocate(size); })) return false;
+  if (!attempt([&] { spare.file->allocate(size); })) return false;
   spare.bytes = size;
   recount();
   return true;
@@ -98,7 +115,7 @@ bool Reserve::take(const std::string& name, Purpose purpose) {
 
 void Reserve::recycle(const std::string& name) {
   Lock lock(mutex_);
-  const uint64_t size = is_tight_ ? directory_.size_of(name).value_or(0) : 0;
+  const uint64_t size = is_tight_ && !is_under_quota_ ? directory_.size_of(name).value_or(0) : 0;
   const std::string kept = free_name();
   if (size > 0 && spares_.size() < kMaxSpares && held_bytes_ < kMaxSpareSegments * segment_bytes_ &&
       fits([&] { directory_.rename(name, kept); })) {
@@ -118,7 +135,7 @@ void Reserve::drop_last() {
 }
 
 void Reserve::spend_on(Purpose purpose, const std::function<void()>& write) {
-  if (fits(write)) return;
+  if (attempt(write)) return;
   is_tight_ = true;
   // Held through the further attempts, so that hold() cannot take the space back first.
   const Lock lock(mutex_);
@@ -138,19 +155,26 @@ void Reserve::spend_on(Purpose purpose, const std::function<void()>& write) {
   write();
 }
 
+bool Reserve::release_under_quota() {
+  const Lock lock(mutex_);
+  while (is_under_quota_ && !spares_.empty()) drop_last();
+  return is_under_quota_;
+}
+
 bool Reserve::has_ample_room() {
   const uint64_t ample_bytes = kMaxSpareSegments * segment_bytes_;
   if (directory_.space().free_bytes < ample_bytes) return false;
   if (!is_tight_) return true;
   // Free space says nothing of a quota.
   const auto probe = directory_.create_unnamed();
-  return !probe || fits([&] { probe->allocate(ample_bytes); });
+  return !probe || attempt([&] { probe->allocate(ample_bytes); });
 }
 
 void Reserve::relax() {
   const Lock lock(mutex_);
   if (!is_tight_ || !has_ample_room()) return;
   is_tight_ = false;
+  is_under_quota_ = false;
   while (!spares_.empty()) drop_last();
   grow();
 }

@@ -42,6 +42,9 @@ class Reserve {
   // The last resort, for a file that cannot be a spare. Runs `write`, and again with more and more
   // of the reserve handed back to the host while it finds the disk full.
   void spend_on(Purpose purpose, const std::function<void()>& write);
+  // Under a strict quota, holding blocks protects nothing and running into the limit fails every
+  // write. Gives them all back and returns true if the store has met such a quota.
+  bool release_under_quota();
 
   // Hands back what a disk with ample room makes needless.
   void relax();
@@ -55,6 +58,8 @@ class Reserve {
     uint64_t bytes = 0;
   };
 
+  // As fits(), and takes note of a strict quota.
+  bool attempt(const std::function<void()>& write);
   bool grow() REQUIRES(mutex_);
   bool has_ample_room() REQUIRES(mutex_);
   std::string free_name() const REQUIRES(mutex_);
@@ -66,6 +71,7 @@ class Reserve {
   std::atomic<uint64_t> goal_bytes_ = 0;
   std::atomic<uint64_t> held_bytes_ = 0;
   std::atomic<bool> is_tight_ = false;
+  std::atomic<bool> is_under_quota_ = false;
   Mutex mutex_;
   std::vector<Spare> spares_ GUARDED_BY(mutex_);  // The largest first.
 };

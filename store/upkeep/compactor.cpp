@@ -62,7 +62,9 @@ void Compactor::empty_all(std::span<const Victim> victims, Pass& pass) {
       if (pass.copied_bytes >= kStepBytes ||
           (victim.info.live_bytes > 0 && parts_.segments.reserve.is_tight())) {
         free_emptied(pass);
-        parts_.admission.hold_reserve();
+        Reserve& reserve = parts_.segments.reserve;
+        if (!parts_.health.watch([&] { return reserve.release_under_quota(); }))
+          parts_.admission.hold_reserve();
       }
       evacuate(victim.id, pass);
     } catch (const Error& error) {
