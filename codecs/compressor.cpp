@@ -114,7 +114,7 @@ struct Compressor::Parts {
   }
 
   void find_dictionaries(const Partition& partition, SearchSpace& space, WindowPlan& plan) {
-    const bool loads_often = stored_dictionaries >= kFewDictionaries && space.mode != Mode::max;
+    const bool loads_often = stored_dictionaries >= kFewDictionaries && space.mode < Mode::max;
     space.packing = loads_often ? Mode::off : space.mode;
     space.is_grouped = 2 * partition.grouped_pages > partition.pages.size();
     space.dictionaries = shortlist(usable_candidates(space.mode), partition.pages, space);
@@ -156,7 +156,7 @@ size_t Compressor::write_window_bytes() {
 }
 
 size_t Compressor::recompress_window_bytes(Mode mode) {
-  return mode == Mode::max ? 32 * kMiB : write_window_bytes();
+  return mode >= Mode::max ? 32 * kMiB : write_window_bytes();
 }
 
 Compressor::Allowed Compressor::allowed(const CompressorOptions& options, Mode mode) {

@@ -97,7 +97,7 @@ DictionaryPtr Dictionary::unpack(DictionaryKind kind, DataType type, ByteView pa
 ByteView Dictionary::pack(Mode effort) const {
   std::call_once(packed_once_, [&] {
     Bytes frame(ZSTD_compressBound(content_.size()));
-    const int level = effort == Mode::off ? ZSTD_minCLevel() : effort == Mode::max ? 17 : 3;
+    const int level = effort == Mode::off ? ZSTD_minCLevel() : effort >= Mode::max ? 17 : 3;
     const size_t size =
         ZSTD_compress(frame.data(), frame.size(), content_.data(), content_.size(), level);
     if (zstd_failed(size)) throw std::bad_alloc();

@@ -38,6 +38,10 @@ enum class DictionaryId : uint32_t { none = 0 };
 
 inline constexpr size_t kMaxDictionaryBytes = 16 * kMiB;
 
+namespace lzarith {
+class Model;
+}
+
 class Dictionary;
 using DictionaryPtr = std::shared_ptr<const Dictionary>;
 
@@ -73,6 +77,8 @@ class Dictionary {
   size_t decode_memory_bytes() const;
   // Built once, for the zstd methods.
   const ZSTD_DDict_s* zstd_tables() const;
+  // The starting probabilities for lzarith, if the history begins with some; otherwise null.
+  const lzarith::Model* model() const { return model_.get(); }
 
   // DictionaryId::none until a store first writes a page that needs this dictionary.
   DictionaryId id() const { return id_.load(); }
@@ -87,6 +93,7 @@ class Dictionary {
   Bytes content_;
   size_t header_bytes_;
   std::vector<DictionaryPtr> parts_;
+  std::shared_ptr<const lzarith::Model> model_;
   mutable std::atomic<DictionaryId> id_ = DictionaryId::none;
   mutable std::once_flag packed_once_;
   mutable Bytes packed_;

@@ -27,6 +27,7 @@ enum class MethodId : uint8_t {
   bitsplit = 9,
   records = 10,
   zstd_x86 = 11,
+  lzarith = 12,
 };
 
 struct EncodeSettings {

@@ -12,7 +12,7 @@ namespace {
 
 using namespace std::string_view_literals;
 
-constexpr std::array kModeNames = {"off"sv, "fast"sv, "default"sv, "max"sv};
+constexpr std::array kModeNames = {"off"sv, "fast"sv, "default"sv, "max"sv, "archive"sv};
 constexpr std::array<std::string_view, kDataTypeCount> kTypeNames = {
     "unknown", "text",       "source",   "json",    "markup",
     "log",     "executable", "database", "numeric", "compressed"};

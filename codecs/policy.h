@@ -10,7 +10,7 @@
 namespace dictfs::codecs {
 
 // Stored numbers, in order of effort.
-enum class Mode : uint8_t { off = 0, fast = 1, standard = 2, max = 3 };
+enum class Mode : uint8_t { off = 0, fast = 1, standard = 2, max = 3, archive = 4 };
 
 // Stored numbers. A type only orders and shortens candidate lists; decoding never needs it.
 enum class DataType : uint8_t {

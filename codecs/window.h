@@ -30,6 +30,8 @@ struct InputPage {
   // Set by propose_bases(), for this page and those that may join it.
   Bases proposed;
   bool is_near_copy = false;
+  // It is known that no page would build on this one, so bases are worth even a small gain.
+  bool is_spare = false;
 };
 
 // Up to kRunPages pages, of any number of files, that are stored together.

@@ -35,9 +35,9 @@ float mean_coverage(std::span<const SourcePage> pages, const Candidates& candida
 
 // Each limit keeps a dictionary and a page within a size class of zstd's search tables.
 size_t capacity_for(size_t served_bytes, size_t sample_bytes, const SearchSpace& space) {
-  size_t limit = space.mode == Mode::max ? 1016 * kKiB : 112 * kKiB;
+  size_t limit = space.mode >= Mode::max ? 1016 * kKiB : 112 * kKiB;
   if (space.dictionary_method()->id == MethodId::lz4) limit = 32 * kKiB;
-  const size_t share = served_bytes / (space.mode == Mode::max ? 16 : 32);
+  const size_t share = served_bytes / (space.mode >= Mode::max ? 16 : 32);
   return std::clamp(std::min(share, sample_bytes / 8), 4 * kKiB, limit);
 }
 
@@ -50,7 +50,7 @@ struct Split {
 Split hold_out(std::span<const SourcePage> pages, const SearchSpace& space) {
   const bool in_groups = space.is_grouped && space.dictionary_method()->takes_groups;
   const size_t unit = in_groups ? kGroupPages : 1;
-  const size_t wanted = space.mode == Mode::max ? 128 / unit : in_groups ? 12 : 24;
+  const size_t wanted = space.mode >= Mode::max ? 128 / unit : in_groups ? 12 : 24;
   const size_t step = std::max<size_t>(pages.size() / unit / wanted, 6);
   Split split;
   for (size_t i = 0; i < pages.size(); ++i) {
@@ -139,7 +139,7 @@ std::optional<Learner::TrainingJob> Learner::note(std::span<const SourcePage> pa
   const bool has_drifted = stream.recent_coverage < drifted * stream.usual_coverage &&
                            stream.waiting_bytes >= kLargePartitionBytes;
   const bool is_due = stream.waiting_bytes >= std::max(stream.patience_bytes, kMinTrainingBytes);
-  if (!is_due && !has_drifted && !(is_large && space.mode == Mode::max)) return std::nullopt;
+  if (!is_due && !has_drifted && !(is_large && space.mode >= Mode::max)) return std::nullopt;
 
   // What has been arriving for a while is expected to go on for as long again, but a few samples
   // cannot vouch for much.

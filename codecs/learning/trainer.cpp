@@ -21,7 +21,7 @@ struct Thoroughness {
 };
 
 Thoroughness thoroughness_of(const TrainingGoal& goal) {
-  if (goal.mode == Mode::max) return {(goal.filter_x86 ? 8 : 24) * kMiB, 192, 2, 4};
+  if (goal.mode >= Mode::max) return {(goal.filter_x86 ? 8 : 24) * kMiB, 192, 2, 4};
   // A user's large dictionary needs more samples than the learner's.
   const size_t sample_bytes = std::clamp<size_t>(16 * goal.capacity_bytes, kMiB, 24 * kMiB);
   return {sample_bytes, 24, goal.capacity_bytes > 64 * kKiB ? 4U : 3U, 1};

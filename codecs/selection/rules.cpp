@@ -13,7 +13,7 @@ constexpr std::array kQuickestDecoderFirst = {
 
 bool is_listed(MethodId id, PageClass page_class, Mode mode) {
   if (id == MethodId::fill) return true;
-  if (mode == Mode::max) {
+  if (mode >= Mode::max) {
     // These three would take a third of the time, and win almost no page of real data.
     if (id == MethodId::lzrun || id == MethodId::lzw || id == MethodId::bitsplit) return false;
     return id != MethodId::zstd_x86 || page_class.is_x86_code;
@@ -36,7 +36,7 @@ const Effort& effort_of(Mode mode) {
   static constexpr Effort kFast = {1, 512, 63, 1, 1};
   static constexpr Effort kStandard = {3, 512, 15, 3, 1};
   static constexpr Effort kMax = {17, 1024, 3, 4, 2};
-  if (mode == Mode::max) return kMax;
+  if (mode >= Mode::max) return kMax;
   return mode == Mode::standard ? kStandard : kFast;
 }
 

@@ -61,7 +61,7 @@ WindowEncoder::WindowEncoder(Metadata& metadata, DictionaryDirectory& dictionari
       workers_(workers),
       options_(options),
       next_run_(number(MetadataReader(metadata).superblock().next_run)) {
-  for (auto mode = codecs::Mode::off; mode <= codecs::Mode::max; mode = advance(mode)) {
+  for (auto mode = codecs::Mode::off; mode <= codecs::Mode::archive; mode = advance(mode)) {
     allowed_.push_back(codecs::Compressor::allowed(options.compressor, mode));
   }
 }

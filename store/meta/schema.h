@@ -119,7 +119,7 @@ struct Run {
   static uint8_t effort_of(codecs::Mode mode, bool recompressed) {
     return static_cast<uint8_t>(2 * number(mode) + (recompressed ? 1 : 0));
   }
-  codecs::Mode mode() const { return std::min(codecs::Mode(effort / 2), codecs::Mode::max); }
+  codecs::Mode mode() const { return std::min(codecs::Mode(effort / 2), codecs::Mode::archive); }
   Group group_of(size_t slot) const;
   std::span<const Slot> slots_of(Group group) const {
     return std::span(slots).subspan(group.first, group.end - group.first);

@@ -31,7 +31,7 @@ uint64_t pack(const PolicySettings& settings) {
 }
 
 PolicySettings unpack(uint64_t bits) {
-  return {.mode = from_field<codecs::Mode>(bits & 7, number(codecs::Mode::max) + 1),
+  return {.mode = from_field<codecs::Mode>(bits & 7, number(codecs::Mode::archive) + 1),
           .type = from_field<codecs::DataType>(bits >> 5, codecs::kDataTypeCount),
           .learn = from_field<bool>(bits >> 3 & 3, 2)};
 }
