@@ -54,9 +54,19 @@ void Committer::commit() {
   if (may_commit(target_.health)) commit_locked(false);
 }
 
-void Committer::commit_locked(bool even_if_unchanged) {
+Stamp Committer::commit_observed(const Syncer::CutObserver& at_cut) {
+  ++waiting_commits_;
+  const Lock lock(mutex_);
+  --waiting_commits_;
+  target_.health.require_writable();
+  commit_locked(false, at_cut);
+  if (pending_) throw full_disk_error();
+  return stamp_;
+}
+
+void Committer::commit_locked(bool even_if_unchanged, const Syncer::CutObserver& at_cut) {
   if (pending_ && !write_pending()) return syncer_.sync();
-  const Syncer::Frozen frozen = syncer_.freeze();
+  const Syncer::Frozen frozen = syncer_.freeze(at_cut);
   if (!even_if_unchanged && metadata_.frozen().empty() && frozen.marks == stamp_.journal &&
       frozen.is_durable) {
     return syncer_.release(frozen);

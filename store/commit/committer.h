@@ -22,6 +22,9 @@ class Committer {
   void sync();
   // Makes them durable and moves them on. If only the journal has room, they stay there.
   void commit();
+  // The same, and returns the stamp of a commit that holds just the rows that `at_cut` saw. Throws
+  // ENOSPC if the disk has no room for one.
+  Stamp commit_observed(const Syncer::CutObserver& at_cut);
   // Whether a commit would have anything to do.
   bool has_pending() const;
   // Whether the last commit found no room in the log or the database.
@@ -51,7 +54,8 @@ class Committer {
     std::optional<Stamp> logged;
   };
 
-  void commit_locked(bool even_if_unchanged) REQUIRES(mutex_);
+  void commit_locked(bool even_if_unchanged, const Syncer::CutObserver& at_cut = {})
+      REQUIRES(mutex_);
   bool write_pending() REQUIRES(mutex_);
   void let_commits_pass() const;
   bool copy_to_log(const ProgressCallback& progress) REQUIRES(copy_mutex_);

@@ -60,12 +60,13 @@ void Syncer::note_write() {
   fits([this] { journal_.sync(cut_and_write()); });
 }
 
-Syncer::Frozen Syncer::freeze() {
+Syncer::Frozen Syncer::freeze(const CutObserver& at_cut) {
   Lock lock(mutex_);
   health_.require_sound();
   std::optional<uint64_t> oldest_page;
   {
     Transaction rows(metadata_);
+    if (at_cut) at_cut(rows);
     buffer_.renew_parked();
     cut(rows);
     oldest_page = buffer_.oldest_journal_position();

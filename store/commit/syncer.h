@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <chrono>
+#include <functional>
 
 #include "store/commit/journal.h"
 #include "store/meta/metadata.h"
@@ -39,8 +40,10 @@ class Syncer {
     bool is_durable = false;  // Or else the journal is full, and the commit has to stand alone.
     uint64_t cut = 0;
   };
-  // Cuts, and makes all rows so far the frozen layer, which must be empty.
-  Frozen freeze();
+  // Cuts, and makes all rows so far the frozen layer, which must be empty. `at_cut` sees the state
+  // that is cut, under the metadata lock.
+  using CutObserver = std::function<void(MetadataReader&)>;
+  Frozen freeze(const CutObserver& at_cut = {});
   // To be called when that layer is committed.
   void release(const Frozen& frozen);
 

@@ -54,6 +54,16 @@ RecordReader PageLoader::new_reader(OpenMode mode) {
   return {store_id_, segments_, [this](DictionaryId id) { return dictionaries_.load(id); }, mode};
 }
 
+bool PageLoader::is_far(const PageLocation& at) {
+  SegmentStore& store = segments_.store();
+  if (!store.is_tiered()) return false;
+  const auto has_far = [&](const std::vector<RecordLocation>& records) {
+    return !records.empty() && store.is_far({records.front().position.segment});
+  };
+  return store.is_far({at.record.position.segment}) ||
+         (at.bases && std::ranges::any_of(at.bases->records, has_far));
+}
+
 void PageLoader::load(std::span<const PageLocation> pages, MutableBytes out, OpenMode mode) {
   DICTFS_ASSERT(out.size() >= pages.size() * kPageBytes);
   thread_local Bytes stored;

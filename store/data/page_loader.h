@@ -16,6 +16,8 @@ class PageLoader {
   // Fills kPageBytes of `out` for each page. Neighbouring records share one read.
   void load(std::span<const PageLocation> pages, MutableBytes out, OpenMode mode = OpenMode::read);
   RecordReader new_reader(OpenMode mode = OpenMode::read);
+  // Whether loading the page would wait for the network.
+  bool is_far(const PageLocation& at);
 
  private:
   uint64_t store_id_;

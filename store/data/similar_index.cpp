@@ -108,7 +108,7 @@ void SimilarIndex::read_run(const Wanted& wanted) {
     codecs::Fingerprint print;
   };
   std::vector<Recalled> recalled;
-  StoredPages stored(metadata_, loader_);
+  StoredPages stored(metadata_, loader_, StoredPages::Reach::folder);
   for (size_t slot = 0; slot < kRunSlots; ++slot) {
     const PageRef page(wanted.run, slot);
     if (const ByteView base = stored.for_base(page); !base.empty()) {

@@ -30,6 +30,7 @@ ByteView StoredPages::fetch(PageRef page, bool even_private, bool even_with_base
     if (page.slot() >= run.pages.size() || (run.is_private && !even_private)) return {};
     const PageLocation& at = run.pages[page.slot()];
     if (at.page.is_hole() || (at.bases && !even_with_bases)) return {};
+    if (reach_ == Reach::folder && loader_.is_far(at)) return {};
     return reader_.page(at);
   } catch (const Error&) {
     return {};

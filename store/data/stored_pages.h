@@ -10,8 +10,10 @@ namespace dictfs::store {
 // always right. For one task on one thread, without the metadata lock.
 class StoredPages {
  public:
-  StoredPages(Metadata& metadata, PageLoader& loader)
-      : metadata_(metadata), reader_(loader.new_reader()) {}
+  // Writes keep to the folder, so that they never wait for a bucket.
+  enum class Reach { anywhere, folder };
+  StoredPages(Metadata& metadata, PageLoader& loader, Reach reach = Reach::anywhere)
+      : metadata_(metadata), loader_(loader), reach_(reach), reader_(loader.new_reader()) {}
 
   // These give a whole live page until the next call, or else no bytes.
   ByteView any(PageRef page) { return fetch(page, true, true); }
@@ -31,6 +33,8 @@ class StoredPages {
   const LocatedRun& locate(RunId id);
 
   Metadata& metadata_;
+  PageLoader& loader_;
+  const Reach reach_;
   RecordReader reader_;
   std::deque<LocatedRun> runs_;  // The last few.
 };

@@ -168,7 +168,7 @@ void WindowEncoder::find_twins(std::span<NewPage> pages) const {
 void WindowEncoder::find_stored_copies(std::span<NewPage> pages, bool only_moves) {
   const std::vector<PageRef> hints = similar_.find_copies(fingerprints_of(pages));
   auto hint = hints.begin();
-  StoredPages stored(metadata_, loader_);
+  StoredPages stored(metadata_, loader_, StoredPages::Reach::folder);
   PageRef last_copy;
   for (NewPage& page : pages) {
     if (!page.needs_record()) continue;
@@ -248,7 +248,7 @@ void WindowEncoder::propose_bases(EncodedWindow& window) {
 std::vector<NewPage*> WindowEncoder::encode(EncodedWindow& window, size_t first, size_t end,
                                             RunBatch& batch) {
   std::vector<NewPage*> pages;
-  StoredPages stored(metadata_, loader_);
+  StoredPages stored(metadata_, loader_, StoredPages::Reach::folder);
   for (size_t index = first; index < end; ++index) {
     const codecs::PageRun& run = window.runs[index];
     const codecs::EncodedRun encoded = window.bases->encode(*window.plan, index, stored);

@@ -43,6 +43,13 @@ class SegmentStore {
   virtual void remove(SegmentName name) = 0;
   // Makes creations and removals durable.
   virtual void sync() = 0;
+
+  // Whether segments move on to a bucket. Bytes that were written must then stay as they are.
+  virtual bool is_tiered() const { return false; }
+  // Whether reading the segment would wait for the network.
+  virtual bool is_far(SegmentName /*name*/) { return false; }
+  // Waits until the bucket has taken enough to make room for more. Throws ENOSPC if it does not.
+  virtual void await_room() {}
 };
 
 // Segments as files in the store's folder.

@@ -66,6 +66,11 @@ void Compactor::empty_all(std::span<const Victim> victims, Pass& pass) {
         if (!parts_.health.watch([&] { return reserve.release_under_quota(); }))
           parts_.admission.hold_reserve();
       }
+      if (parts_.segments.segments.is_tiered() && victim.info.live_bytes > 0) {
+        // A pass may copy more than the folder is to hold, and only sealed segments can leave it.
+        seal_closed_segments(parts_);
+        parts_.segments.segments.await_room();
+      }
       evacuate(victim.id, pass);
     } catch (const Error& error) {
       if (error.is_out_of_space() && parts_.health.writable()) {
@@ -124,6 +129,7 @@ Compactor::Survey Compactor::survey(SegmentId segment) {
 // needing any, if the host can. It breaks the seal of a segment that is about to go.
 bool Compactor::discard_gaps(const Victim& victim) {
   const uint64_t live_bytes = victim.info.live_bytes;
+  if (parts_.segments.segments.is_tiered()) return false;
   if (live_bytes == 0 || live_bytes_at_discard_[victim.id] == live_bytes) return false;
   const Survey found = survey(victim.id);
   SegmentStore& segments = parts_.segments.segments;
