@@ -25,9 +25,11 @@ store::Inode snapshots_folder(MetadataReader& reader) {
   store::Inode folder{.mode = S_IFDIR | 0755, .uid = root.uid, .gid = root.gid, .links = 2};
   folder.touch(root.accessed);
   scan(reader, KeyRange::prefix(Table::snapshots), [&](const Row& row) {
+    const auto info = SnapshotInfo::decode(row.value);
+    if (info.is_temporary) return true;
     ++folder.size;
     ++folder.links;
-    folder.touch(SnapshotInfo::decode(row.value).created);
+    folder.touch(info.created);
     return true;
   });
   folder.accessed = folder.modified;
@@ -51,7 +53,8 @@ std::optional<FileId> find_child(MetadataReader& reader, FileId directory, std::
   std::optional<FileId> child;
   if (directory == kSnapshotsFolder) {
     scan(reader, KeyRange::prefix(Table::snapshots), [&](const Row& row) {
-      if (SnapshotInfo::decode(row.value).name == name) {
+      if (const auto info = SnapshotInfo::decode(row.value);
+          info.name == name && !info.is_temporary) {
         child = {InodeId::root, SnapshotId{row.key.parts[0]}};
       }
       return !child;
@@ -156,10 +159,9 @@ void Browser::list_in(MetadataReader& reader, FileId directory, uint64_t cookie,
     const Key first(Table::snapshots, cookie - kAfterDots + 1);
     scan(reader, KeyRange::prefix(Table::snapshots).from(first), [&](const Row& row) {
       const uint64_t id = row.key.parts[0];
-      return offer({SnapshotInfo::decode(row.value).name,
-                    {InodeId::root, SnapshotId{id}},
-                    S_IFDIR,
-                    id + kAfterDots});
+      const auto info = SnapshotInfo::decode(row.value);
+      return info.is_temporary ||
+             offer({info.name, {InodeId::root, SnapshotId{id}}, S_IFDIR, id + kAfterDots});
     });
     return;
   }

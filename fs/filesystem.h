@@ -1,5 +1,7 @@
 #pragma once
 
+#include <atomic>
+#include <mutex>
 #include <shared_mutex>
 #include <string>
 
@@ -20,6 +22,9 @@ class CacheObserver {
   // The new bytes are zeros.
   virtual void size_grew(FileId file, uint64_t size_bytes) = 0;
   virtual void name_changed(FileId directory, std::string_view name) = 0;
+  // The file is gone, or may differ in any way, even in size. This call alone waits for nothing.
+  // name_changed() must follow for each name that it had.
+  virtual void file_replaced(FileId file) = 0;
 };
 
 // POSIX rules over an open store: the parts, wired together. File content is read, written and
@@ -41,6 +46,15 @@ class Filesystem {
   Attributes& attributes() { return attributes_; }
   Contents& contents() { return contents_; }
 
+  // A front end calls this before each request, so that none sees a tree that is half replaced.
+  void await_tree() const { is_paused_.wait(true); }
+  void pause_requests(bool paused) {
+    is_paused_ = paused;
+    is_paused_.notify_all();
+  }
+  // Held by the one receive that may run.
+  std::mutex& receive_mutex() { return receive_mutex_; }
+
   // Null to take it away, which waits for calls in progress.
   void set_observer(CacheObserver* observer) {
     const std::lock_guard lock(observer_mutex_);
@@ -61,6 +75,8 @@ class Filesystem {
   Names names_;
   Attributes attributes_;
   Contents contents_;
+  std::atomic<bool> is_paused_ = false;
+  std::mutex receive_mutex_;
   std::shared_mutex observer_mutex_;
   CacheObserver* observer_ = nullptr;
 };

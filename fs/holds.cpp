@@ -108,6 +108,16 @@ std::vector<FileId> Holds::files_with_writers() {
   return files;
 }
 
+bool Holds::is_held(InodeId inode) {
+  return inode == InodeId::root || users_of(inode).holds > 0;
+}
+
+bool Holds::is_being_written() {
+  const std::lock_guard lock(mutex_);
+  return std::ranges::any_of(
+      users_, [](const auto& entry) { return entry.second.writers > 0 || entry.second.exported; });
+}
+
 void Holds::protect(InodeId inode, uint64_t size_bytes, bool anew) {
   const std::lock_guard lock(mutex_);
   const auto found = users_.find(inode);

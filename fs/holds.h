@@ -34,6 +34,10 @@ class Holds {
   bool has_writers(FileId file);
   bool is_open(FileId file);
   std::vector<FileId> files_with_writers();
+  // Whether a front end may have the inode in its cache.
+  bool is_held(InodeId inode);
+  // Whether any file is open for writing or exported.
+  bool is_being_written();
 
   // Notes that the file has a protecting flag and `size_bytes`, until its writers have gone. An
   // earlier size stays unless `anew`. Safe under the metadata lock.

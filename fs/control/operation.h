@@ -33,6 +33,8 @@ struct Call {
   // Whether this process runs as the owner of the store's folder. Only calls through the socket
   // get it.
   bool is_own_store = false;
+  // A socket for bulk data, if the caller has given one.
+  int stream = -1;
 };
 
 struct Operation {

@@ -52,6 +52,11 @@ void KernelCache::name_changed(FileId directory, std::string_view name) {
   content_changed(directory);
 }
 
+// A kernel that caches writes takes a smaller size, or other times, only with a new inode.
+void KernelCache::file_replaced(FileId file) {
+  refused_writes_.supersede(file.inode);
+}
+
 void KernelCache::finish_direct_write(FileId file, uint64_t offset, size_t length,
                                       FunctionRef<void()> reply) {
   const Tally tally(held_replies_);

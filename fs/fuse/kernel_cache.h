@@ -10,11 +10,14 @@ struct fuse_session;
 
 namespace dictfs::fs::fuse {
 
+class RefusedWrites;
 class RequestLoop;
 
 // Keeps the kernel's cache honest, and gets written data out of it. Thread-safe.
 class KernelCache final : public CacheObserver {
  public:
+  explicit KernelCache(RefusedWrites& refused_writes) : refused_writes_(refused_writes) {}
+
   void attach(fuse_session* session, RequestLoop& loop);
   void set_protocol(unsigned minor_version);
 
@@ -22,6 +25,7 @@ class KernelCache final : public CacheObserver {
   void content_changed(FileId file) override;
   void size_grew(FileId file, uint64_t size_bytes) override;
   void name_changed(FileId directory, std::string_view name) override;
+  void file_replaced(FileId file) override;
 
   // Has the kernel send the range's dirty pages, and waits until they are in the store. It drops
   // the range's clean pages too. False if the mount is too busy to be sure.
@@ -47,6 +51,7 @@ class KernelCache final : public CacheObserver {
  private:
   bool becomes_quiet() const;
 
+  RefusedWrites& refused_writes_;
   fuse_session* session_ = nullptr;
   RequestLoop* loop_ = nullptr;
   std::atomic<bool> invalidation_waits_ = false;

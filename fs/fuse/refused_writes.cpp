@@ -106,6 +106,17 @@ void RefusedWrites::end_outdated(InodeId inode, bool was_shrunk) {
   });
 }
 
+void RefusedWrites::supersede(InodeId inode) {
+  const std::lock_guard lock(mutex_);
+  has_records_ = true;
+  Record& record = records_[inode];
+  if (std::exchange(record.state, State::superseded) != State::superseded) ++record.generation;
+}
+
+bool RefusedWrites::is_superseded(FileId file) {
+  return with_record(file, [](const Record& record) { return record.state == State::superseded; });
+}
+
 void RefusedWrites::await_settling(FileId file, uint64_t size_bytes) {
   if (!has_records_ || !file.is_live()) return;
   std::unique_lock lock(mutex_);

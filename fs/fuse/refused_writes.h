@@ -51,6 +51,9 @@ class RefusedWrites {
   bool is_shrinker(FileId file, pid_t thread);
   // Supersedes the inode unless it was shrunk.
   void end_outdated(InodeId inode, bool was_shrunk);
+  // For a file that has been changed or removed behind the kernel's back.
+  void supersede(InodeId inode);
+  bool is_superseded(FileId file);
 
   // The kernel tells of a close() after it has returned. This waits a moment for one that may be on
   // its way, if the file's size depends on it, and then for end_outdated().

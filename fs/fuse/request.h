@@ -15,8 +15,8 @@ struct Mount {
   Filesystem& filesystem;
   const std::string mount_point;
   std::string device;  // As Session::device().
-  KernelCache kernel_cache;
   RefusedWrites refused_writes{filesystem.holds()};
+  KernelCache kernel_cache{refused_writes};
   RequestLoop* loop = nullptr;
   // A kernel that caches writes keeps a file's times itself, and sends them when it sees fit.
   store::Times times = store::Times::update;
@@ -40,6 +40,7 @@ int errno_of_current_exception(fuse_ino_t node);
 template <typename Handler>
 void serve(fuse_req_t request, fuse_ino_t node, Handler handler) {
   try {
+    mount_of(request).filesystem.await_tree();
     handler(mount_of(request).filesystem);
   } catch (const std::exception&) {
     fuse_reply_err(request, errno_of_current_exception(node));

@@ -82,6 +82,7 @@ void require_current_inode(Mount& mount, FileId file) {
       refused.is_shrinker(file, RequestLoop::current_request().caller)) {
     return;
   }
+  if (refused.is_superseded(file)) throw Error::refused(ESTALE);
   const uint64_t size_bytes = mount.filesystem.browser().status(file).inode.size;
   mount.loop->wait_for_requests([&] { refused.await_settling(file, size_bytes); });
   if (refused.is_outdated(file)) throw Error::refused(ESTALE);

@@ -3,6 +3,7 @@
 
 #include "store/check/page_check.h"
 #include "store/check/tree_series.h"
+#include "store/tree/incoming.h"
 
 namespace dictfs::store::check {
 namespace {
@@ -38,6 +39,28 @@ void check_chunk(Inspection& inspection, const TreeSeries& series, PageCheck& pa
   inspection.rows.set(row.key, is_version ? history::encode(rest) : rest);
 }
 
+// A receive that has lost pages can only start again, so it loses its state.
+void check_incoming(Inspection& inspection, PageCheck& pages) {
+  bool has_losses = false;
+  inspection.each(Table::incoming, [&](const Row& row) {
+    const auto value = incoming::holds_pages(row.key) ? history::decode(row.value) : std::nullopt;
+    if (!value) return;
+    Chunk chunk = Chunk::decode(*value);
+    const size_t count = chunk.data_pages();
+    for (size_t place = 0; place < chunk.pages().size(); ++place) {
+      if (!chunk.at(place).is_hole() && !pages.add_reference(chunk.at(place)))
+        chunk.set(place, PageRef());
+    }
+    if (chunk.data_pages() == count) return;
+    has_losses = true;
+    const auto rest = chunk.pages().empty() ? std::nullopt : std::optional(chunk.encode());
+    inspection.rows.put(row.key, history::encode(rest));
+  });
+  if (!has_losses) return;
+  inspection.note(Kind::row, "an unfinished receive has unreadable pages, and must start again");
+  inspection.rows.erase(incoming::state_key());
+}
+
 void settle_loss(Inspection& inspection, const TreeSeries& series, FileId file,
                  std::vector<ByteRange> pieces) {
   auto inode = TreeView(inspection.rows, file.snapshot).find_inode(file.inode);
@@ -69,6 +92,7 @@ void check_chunks(Inspection& inspection, PageCheck& pages) {
     inspection.each(inspection.rows, range,
                     [&](const Row& row) { check_chunk(inspection, series, pages, row, losses); });
   }
+  check_incoming(inspection, pages);
   for (auto& [file, ranges] : losses) {
     settle_loss(inspection, series, FileId::from_bits(file), std::move(ranges));
   }

@@ -4,7 +4,7 @@
 #include "store/common/options.h"
 #include "store/data/dedup_index.h"
 #include "store/data/hooks.h"
-#include "store/tree/rows.h"
+#include "store/tree/incoming.h"
 
 namespace dictfs::store::check {
 namespace {
@@ -32,6 +32,15 @@ void validate_tree_row(const Key& key, std::optional<ByteView> value) {
     ByteReader::require(!Chunk::decode(*value).pages().empty(), "it maps no page");
   } else if (key.table == Table::attributes) {
     require_number(Attribute::decode(*value).name.size(), kMaxNameBytes + 1);
+  }
+}
+
+void validate_incoming(const Row& row) {
+  const auto value = history::decode(row.value);
+  if (row.key.parts[0] == number(incoming::Kind::tree_row)) {
+    validate_tree_row(incoming::row_of(row.key), value);
+  } else if (value && incoming::holds_pages(row.key)) {
+    Chunk::decode(*value);
   }
 }
 
@@ -127,6 +136,8 @@ void validate_row(const Row& row) {
     case Table::dedup:
       DedupBucket::decode(row.value);
       return;
+    case Table::incoming:
+      return validate_incoming(row);
     case Table::hooks:
       Hooks::decode(row.value);
       return;

@@ -62,6 +62,8 @@ class WindowEncoder {
   static bool can_install(Ledger& ledger, const NewPage& page);
   // Enters installed pages in the index of the dedup option, if that is on.
   void index_for_dedup(Transaction& transaction, std::span<NewPage* const> pages) const;
+  // For a run that is made elsewhere.
+  RunId take_run_number() { return RunId{next_run_++}; }
 
  private:
   // For consecutive pages of a file. Returns the file's size.

@@ -30,6 +30,7 @@ constexpr std::array<TableFacts, kTableCount> kTables = {{
     {"dedup", 1},
     {"history_index", 4},
     {"hooks", 1},
+    {"incoming", 4},
 }};
 
 }  // namespace

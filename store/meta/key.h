@@ -30,8 +30,9 @@ enum class Table : uint8_t {
   dedup = 13,              // highest page hash that the bucket may hold
   history_index = 14,      // snapshot, table, inode, second key part or 0
   hooks = 15,              // run
+  incoming = 16,           // kind, and three parts that depend on it
 };
-inline constexpr size_t kTableCount = 16;
+inline constexpr size_t kTableCount = 17;
 // Any table after these may be absent from a database, and is then empty.
 inline constexpr size_t kFormat1TableCount = 14;
 

@@ -18,10 +18,15 @@ constexpr uint64_t kSnapshotUnfinishedTag = 1;
 constexpr uint64_t kSealedBelowTag = 2;
 constexpr uint64_t kDeadBaseBytesTag = 3;
 constexpr uint64_t kUuidTag = 1;
+constexpr uint64_t kRunLimitTag = 2;
+constexpr uint64_t kSnapshotFlagsTag = 3;
 constexpr uint64_t kSegmentFlagsTag = 1;
 
 constexpr uint8_t kHasHeader = 1;
 constexpr uint8_t kIsSealed = 2;
+
+constexpr uint8_t kIsReceived = 1;
+constexpr uint8_t kIsTemporary = 2;
 
 constexpr uint8_t kPinned = 1;
 constexpr uint8_t kRetired = 2;
@@ -95,7 +100,11 @@ SnapshotInfo SnapshotInfo::decode(ByteView value) {
   info.created = Timestamp::decode(in, 0);
   info.inode_limit = InodeId{in.varint(kInodeLimit)};
   info.inode_count = in.varint();
-  const ByteView uuid = read_text_and_fields(in, info.name).bytes(kUuidTag);
+  const Fields fields = read_text_and_fields(in, info.name);
+  info.run_limit = RunId{fields.number(kRunLimitTag, kRunLimit)};
+  info.is_received = (fields.number(kSnapshotFlagsTag) & kIsReceived) != 0;
+  info.is_temporary = (fields.number(kSnapshotFlagsTag) & kIsTemporary) != 0;
+  const ByteView uuid = fields.bytes(kUuidTag);
   ByteReader::require(uuid.empty() || uuid.size() == info.uuid.bytes.size(),
                       "stored UUID has the wrong length");
   std::ranges::copy(uuid, info.uuid.bytes.begin());
@@ -108,8 +117,12 @@ Bytes SnapshotInfo::encode() const {
   created.encode(out, 0);
   out.varint(number(inode_limit));
   out.varint(inode_count);
-  write_text_and_fields(out, name,
-                        FieldWriter().bytes(kUuidTag, uuid.is_nil() ? ByteView() : uuid.bytes));
+  FieldWriter fields;
+  fields.bytes(kUuidTag, uuid.is_nil() ? ByteView() : uuid.bytes);
+  fields.number(kRunLimitTag, number(run_limit));
+  fields.number(kSnapshotFlagsTag,
+                (is_received ? kIsReceived : 0) | (is_temporary ? kIsTemporary : 0));
+  write_text_and_fields(out, name, fields);
   return value;
 }
 

@@ -55,7 +55,10 @@ struct SnapshotInfo {
   Timestamp created;
   InodeId inode_limit = InodeId::none;  // Inodes from here on are younger than the snapshot.
   uint64_t inode_count = 0;
-  Uuid uuid;  // Nil in format 1.
+  Uuid uuid;                      // Nil in format 1.
+  RunId run_limit = RunId::none;  // It has no page of a run from here on. None if unknown.
+  bool is_received = false;
+  bool is_temporary = false;  // Some operation's own. Users do not see it, and an open deletes it.
 
   static Key key(SnapshotId id) { return Key(Table::snapshots, id); }
   static SnapshotInfo decode(ByteView value);

@@ -161,6 +161,9 @@ Edit::PageChange Edit::move_references(const Chunk& from, const Chunk& to) {
 
 void Edit::keep_for_snapshots(const Key& key, bool erasing) {
   const Superblock& superblock = transaction_.superblock();
+  if (superblock.restoring != SnapshotId::live && !is_replacing_) {
+    throw Error::refused(EBUSY, "the store's tree is being replaced by a snapshot; try again");
+  }
   if (key.parts[0] >= number(superblock.latest_inode_limit)) return;
   if (const auto kept = transaction_.seek(history::versions(key, superblock.latest_snapshot))) {
     // A row that came and went since the snapshot needs no history. But until a sweep has ended,

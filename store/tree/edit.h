@@ -34,6 +34,10 @@ class Edit {
   Transaction& transaction() { return transaction_; }
   Ledger& ledger() { return ledger_; }
 
+  // While Superblock::restoring is set, only edits that have called this may change the tree. The
+  // others get a refusal (EBUSY).
+  void take_part_in_replacement() { is_replacing_ = true; }
+
   // Takes the next inode number; the caller puts the inode.
   InodeId allocate_inode();
   void put_inode(InodeId id, const Inode& inode);
@@ -85,6 +89,7 @@ class Edit {
   TreeView tree_;
   Ledger ledger_;
   std::vector<ChunkChange> chunk_changes_;
+  bool is_replacing_ = false;
 };
 
 }  // namespace dictfs::store

@@ -5,6 +5,8 @@
 #include <algorithm>
 #include <cerrno>
 
+#include "base/log.h"
+#include "store/tree/incoming.h"
 #include "store/upkeep/steps.h"
 
 namespace dictfs::store {
@@ -27,13 +29,40 @@ void require_valid_name(std::string_view name) {
       EINVAL, fmt::format("\"{}\" cannot name a snapshot: {}; choose another name", name, cause));
 }
 
+// Makes the live tree as it is the latest snapshot, but for its row.
+SnapshotId begin_snapshot(Superblock& superblock, SnapshotInfo& info) {
+  const SnapshotId id = superblock.next_snapshot;
+  if (number(id) >= kSnapshotLimit) {
+    throw Error::refused(ENOSPC, "the store has no snapshot numbers left");
+  }
+  superblock.next_snapshot = advance(id);
+  superblock.latest_snapshot = id;
+  info.inode_limit = superblock.latest_inode_limit = superblock.next_inode;
+  info.inode_count = superblock.inode_count;
+  return id;
+}
+
+void finish_snapshot(Edit& edit, SnapshotId id, SnapshotInfo info) {
+  info.run_limit = edit.transaction().superblock().next_run;
+  edit.transaction().put(SnapshotInfo::key(id), info.encode());
+}
+
 }  // namespace
 
-std::map<SnapshotId, SnapshotInfo> Snapshots::list() {
+std::map<SnapshotId, SnapshotInfo> Snapshots::list_all() {
   std::map<SnapshotId, SnapshotInfo> snapshots;
   scan_in_steps(parts_.metadata, KeyRange::prefix(Table::snapshots), [&](auto&, const Row& row) {
-    snapshots[SnapshotId{row.key.parts[0]}] = SnapshotInfo::decode(row.value);
+    SnapshotInfo& info = snapshots[SnapshotId{row.key.parts[0]}] = SnapshotInfo::decode(row.value);
+    // The one that converting a store of format 1 gives it.
+    if (info.uuid.is_nil())
+      info.uuid = Uuid::derive(row.value, parts_.metadata.store_id() ^ row.key.parts[0]);
   });
+  return snapshots;
+}
+
+std::map<SnapshotId, SnapshotInfo> Snapshots::list() {
+  auto snapshots = list_all();
+  std::erase_if(snapshots, [](const auto& entry) { return entry.second.is_temporary; });
   return snapshots;
 }
 
@@ -49,30 +78,33 @@ Edit Snapshots::begin_edit() {
   return parts_.health.writable() ? parts_.admission.edit() : Edit(parts_.target);
 }
 
-SnapshotId Snapshots::create(std::string_view name) {
+void Snapshots::require_unused(std::string_view name) {
   require_valid_name(name);
-  const Lock lock(mutex_);
   if (std::ranges::any_of(list(), [&](const auto& entry) { return entry.second.name == name; })) {
     throw Error::refused(
         EEXIST,
         fmt::format("snapshot \"{}\" already exists; delete it or choose another name", name));
   }
+}
+
+SnapshotId Snapshots::create(std::string_view name) {
+  const Lock lock(mutex_);
+  require_unused(name);
+  const SnapshotId id = take({.name = std::string(name), .uuid = Uuid::random()});
+  parts_.committer.commit();
+  return id;
+}
+
+SnapshotId Snapshots::take(SnapshotInfo info) {
   parts_.flusher.drain();
   const auto claim = parts_.admission.claim(0);
   SnapshotId id{};
-  SnapshotInfo info{.name = std::string(name), .created = Timestamp::now(), .uuid = Uuid::random()};
+  info.created = Timestamp::now();
   {
     Edit edit = parts_.admission.edit();
     Superblock& superblock = edit.transaction().change_superblock();
-    id = superblock.next_snapshot;
-    if (number(id) >= kSnapshotLimit) {
-      throw Error::refused(ENOSPC, "the store has no snapshot numbers left");
-    }
     const SnapshotBounds earlier{superblock.latest_snapshot, superblock.latest_inode_limit};
-    superblock.next_snapshot = advance(id);
-    superblock.latest_snapshot = id;
-    info.inode_limit = superblock.latest_inode_limit = superblock.next_inode;
-    info.inode_count = superblock.inode_count;
+    id = begin_snapshot(superblock, info);
     superblock.snapshot_unfinished = true;
     edit.commit();
     owed_.begin(parts_.buffer.all_pages(), earlier);
@@ -81,13 +113,12 @@ SnapshotId Snapshots::create(std::string_view name) {
     store_owed_pages();
     Edit edit = parts_.admission.edit();
     edit.transaction().change_superblock().snapshot_unfinished = false;
-    edit.transaction().put(SnapshotInfo::key(id), info.encode());
+    finish_snapshot(edit, id, std::move(info));
     edit.commit();
   } catch (const Error&) {
     give_up_unfinished();
     throw;
   }
-  parts_.committer.commit();
   return id;
 }
 
@@ -110,7 +141,7 @@ void Snapshots::store_owed_pages() {
 }
 
 void Snapshots::give_up_unfinished() {
-  const SnapshotBounds latest = latest_of(list());
+  const SnapshotBounds latest = latest_of(list_all());
   // Past admission, which might refuse it.
   Edit edit(parts_.target);
   owed_.clear();
@@ -127,18 +158,101 @@ void Snapshots::note_deletion(Edit& edit, SnapshotBounds latest) {
   swept_ = {};
 }
 
+void Snapshots::drop(SnapshotId id) {
+  auto others = list_all();
+  others.erase(id);
+  Edit edit = parts_.admission.edit();
+  edit.transaction().erase(SnapshotInfo::key(id));
+  note_deletion(edit, latest_of(others));
+}
+
 void Snapshots::remove(std::string_view name) {
   {
     const Lock lock(mutex_);
-    const SnapshotId id = require_named(name);
-    auto others = list();
-    others.erase(id);
-    Edit edit = parts_.admission.edit();
-    edit.transaction().erase(SnapshotInfo::key(id));
-    note_deletion(edit, latest_of(others));
+    drop(require_named(name));
   }
   sweep(ignore_progress);
   parts_.committer.commit();
+}
+
+void Snapshots::with_temporary(FunctionRef<void(SnapshotId)> use) {
+  SnapshotId id{};
+  {
+    const Lock lock(mutex_);
+    const Uuid uuid = Uuid::random();
+    id = take({.name = "temporary-" + to_string(uuid), .uuid = uuid, .is_temporary = true});
+  }
+  const auto end = [&] {
+    try {
+      {
+        const Lock lock(mutex_);
+        // A rollback that was cut off needs it until the next open.
+        if (MetadataReader(parts_.metadata).superblock().restoring == id) return;
+        drop(id);
+      }
+      sweep(ignore_progress);
+    } catch (const Error& error) {
+      log_warning("cannot free a temporary snapshot now: {}", error.what());
+    }
+  };
+  try {
+    use(id);
+  } catch (...) {
+    end();
+    throw;
+  }
+  end();
+}
+
+void Snapshots::hold_still(FunctionRef<void()> look) {
+  const Lock lock(mutex_);
+  look();
+}
+
+bool Snapshots::begin_replacement(const Replacement& replacement) {
+  Edit edit = parts_.admission.edit();
+  Transaction& rows = edit.transaction();
+  Superblock& superblock = rows.change_superblock();
+  const Key first_change(Table::history_index, replacement.before);
+  if (superblock.latest_snapshot != replacement.before || !parts_.buffer.is_empty() ||
+      superblock.next_inode != superblock.latest_inode_limit ||
+      rows.seek(KeyRange::prefix(Table::history_index).from(first_change))) {
+    return false;
+  }
+  superblock.restoring = replacement.before;
+  superblock.next_inode = std::max(superblock.next_inode, replacement.info.inode_limit);
+  edit.commit();
+  return true;
+}
+
+// Until the last edit the store says that it is being restored to `before`, so that an open after a
+// crash takes it back there.
+bool Snapshots::replace_tree(const Replacement& replacement, FunctionRef<void()> build) {
+  const Lock lock(mutex_);
+  require_unused(replacement.info.name);
+  if (!begin_replacement(replacement)) return false;
+  try {
+    build();
+    Edit edit = parts_.admission.edit();
+    Superblock& superblock = edit.transaction().change_superblock();
+    SnapshotInfo info = replacement.info;
+    const SnapshotId id = begin_snapshot(superblock, info);
+    finish_snapshot(edit, id, std::move(info));
+    if (replacement.stays_live) superblock.restoring = SnapshotId::live;
+    edit.transaction().erase(incoming::state_key());
+    edit.commit();
+  } catch (...) {
+    roll_back(replacement.before);
+    throw;
+  }
+  if (!replacement.stays_live) roll_back(replacement.before);
+  return true;
+}
+
+// The state's row is the first to go.
+void Snapshots::discard_incoming() {
+  edit_in_steps([&] { return parts_.admission.edit(); }, KeyRange::prefix(Table::incoming),
+                [](Edit& edit, const Row& row) { incoming::erase(edit, row.key); });
 }
 
 void Snapshots::sweep(const ProgressCallback& progress) {
@@ -195,6 +309,7 @@ void Snapshots::roll_back(SnapshotId snapshot) {
       MetadataReader(parts_.metadata).require<SnapshotInfo>(SnapshotInfo::key(snapshot));
   const auto begin = [&] { return begin_edit(); };
   const auto restore_row = [&](Edit& edit, const Key& key) {
+    edit.take_part_in_replacement();
     const auto wanted = TreeView(edit.transaction(), snapshot).get(key);
     const auto present = edit.tree().get(key);
     if (wanted ? present && std::ranges::equal(*wanted, *present) : !present) return;
@@ -218,6 +333,20 @@ void Snapshots::recover() {
   const Superblock superblock = MetadataReader(parts_.metadata).superblock();
   if (superblock.snapshot_unfinished) give_up_unfinished();
   if (superblock.restoring != SnapshotId::live) roll_back(superblock.restoring);
+  if (parts_.health.writable()) drop_leftovers();
+}
+
+void Snapshots::drop_leftovers() {
+  try {
+    for (const auto& [id, info] : list_all()) {
+      if (info.is_temporary) drop(id);
+    }
+    const auto first = MetadataReader(parts_.metadata).seek(KeyRange::prefix(Table::incoming));
+    if (first && first->key != incoming::state_key()) discard_incoming();
+  } catch (const Error& error) {
+    if (!error.is_out_of_space() && error.kind() != Error::Kind::corruption) throw;
+    log_warning("cannot free what an interrupted command has left: {}", error.what());
+  }
 }
 
 }  // namespace dictfs::store
