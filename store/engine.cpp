@@ -105,23 +105,47 @@ std::unique_ptr<Metadata> Engine::open_metadata() {
 
 DictionaryDirectory::SecondCopy Engine::second_copy() {
   if (recovered.stamp.is_format_1()) return {};
-  return [this](DictionaryId id) { return committer.find_in_log(DictionaryInfo::body_key(id)); };
+  return [this](DictionaryId id) {
+    health.change_record([](HealthRecord& record) { ++record.errors.metadata; });
+    return committer.find_in_log(DictionaryInfo::body_key(id));
+  };
+}
+
+// Returns the number of workers.
+size_t Engine::fit_to_options(const OpenOptions& open) {
+  uint64_t& segment_bytes = segment_target.segment_bytes;
+  uint64_t largest_bytes = 0;
+  if (const uint64_t cap = options.max_size_bytes) {
+    segment_bytes = std::min(segment_bytes, std::max(cap, kLeastHostBytes) / kSegmentsPerHost);
+    // The reserve must also serve segments from before the cap.
+    scan_in_steps(*metadata, KeyRange::prefix(Table::segments), [&](auto&, const Row& row) {
+      largest_bytes = std::max(largest_bytes, SegmentInfo::decode(row.value).live_bytes);
+    });
+  }
+  reserve.fit_to(sealed_bytes(std::clamp(largest_bytes, segment_bytes, open.segment_bytes),
+                              std::max(options.parity_percent.get(), 1U)));
+  apply_size_cap();
+  return open.threads ? options.threads : 0;
+}
+
+void Engine::apply_size_cap() {
+  size_cap.set(options.max_size_bytes, reserve.goal_for(metadata->segment_bytes()));
 }
 
 Engine::Engine(const std::string& path, const OpenOptions& open)
     : access(open.access),
       lock(lock_existing_store(path, access != Access::read_only)),
-      directory(open_directory(path, open)),
+      directory(size_cap.wrap(open_directory(path, open))),
       format(read_format(*directory)),
-      health(access == Access::read_only),
-      segment_bytes(fitted_to_host(open.segment_bytes, kSegmentsPerHost, *directory)),
-      reserve(*directory, sealed_bytes(segment_bytes)),
+      health(access == Access::read_only, *directory),
+      reserve(*directory, 0),
       segment_store(open_segment_folder(*directory, reserve)),
-      segment_target{*segment_store, reserve, health, format.store_id, segment_bytes},
+      segment_target{*segment_store, reserve, health, format.store_id,
+                     fitted_to_host(open.segment_bytes, kSegmentsPerHost, *directory)},
       metadata(open_metadata()),
       default_options(saved_options(*metadata)),
       options(layered_options(default_options, open.options)),
-      thread_count(open.threads ? options.threads : 0),
+      thread_count(fit_to_options(open)),
       journal(*directory, reserve, health, format.store_id, recovered.stamp.journal,
               recovered.journal),
       syncer(*metadata, buffer, journal, health, recovered.stamp.journal),
@@ -132,7 +156,7 @@ Engine::Engine(const std::string& path, const OpenOptions& open)
              }},
       admission({*directory, health, reserve, journal, syncer, committer, target},
                 {[this] { caretaker.request_commit(); }, [this] { return flusher.is_backed_up(); },
-                 [this] { caretaker.reclaim_space(); }}),
+                 [this] { caretaker.reclaim_space(); }, [this] { return size_cap.is_exceeded(); }}),
       log(segment_target, SegmentKind::data,
           {MetadataReader(*metadata).superblock().next_segment, 0}),
       segments(*segment_store, recovered.patches),
@@ -199,6 +223,7 @@ Engine::~Engine() {
   caretaker.stop();
   flusher.stop();
   workers.join();
+  if (health.failure()) health.save_record();
 }
 
 void Engine::close() {
@@ -207,6 +232,7 @@ void Engine::close() {
   health.require_sound();
   erase_orphans();
   caretaker.finish();
+  health.save_record();
   fits([&] { reserve.close(); });
   // On a full disk the store keeps what it has, for the deletions that the next mount is for.
   const uint64_t resting =
@@ -216,9 +242,10 @@ void Engine::close() {
 }
 
 uint64_t Engine::stored_bytes() const {
-  constexpr uint64_t kContentPerParityByte = 80;
+  // The least parity is a little over 1%.
+  const uint64_t parity_permille = options.parity_percent == 1 ? 12 : options.parity_percent * 10;
   const uint64_t content = metadata->segment_bytes();
-  return content + content / kContentPerParityByte + metadata->database_bytes() +
+  return content + content / 1000 * parity_permille + metadata->database_bytes() +
          committer.log_bytes();
 }
 

@@ -6,6 +6,7 @@
 #include "base/descriptor.h"
 #include "store/commit/recovery.h"
 #include "store/data/file_editor.h"
+#include "store/host/size_cap.h"
 #include "store/upkeep/caretaker.h"
 #include "store/upkeep/dictionary_admin.h"
 
@@ -19,20 +20,24 @@ struct Engine {
   void close();
   uint64_t stored_bytes() const;
   void erase_orphans();
+  void apply_size_cap();
 
   const OpenOptions::Access access;
   Descriptor lock;
+  SizeCap size_cap;
   std::unique_ptr<Directory> directory;
   Format format;
   Health health;
-  const uint64_t segment_bytes;
   Reserve reserve;
   std::unique_ptr<SegmentStore> segment_store;
-  const SegmentTarget segment_target;
+  SegmentTarget segment_target;  // Fitted to the options once those have been read.
   Recovered recovered;
   std::unique_ptr<Metadata> metadata;
   const std::string default_options;
-  const StoreOptions options;
+  StoreOptions options;
+  Mutex options_mutex;  // One change of the saved options at a time.
+  std::atomic<bool> is_scrubbing = false;
+  std::atomic<uint64_t> user_calls = 0;  // Rises with each read or change that a caller makes.
   const size_t thread_count;
 
   WriteBuffer buffer;
@@ -65,6 +70,7 @@ struct Engine {
   Caretaker caretaker;
 
  private:
+  size_t fit_to_options(const OpenOptions& open);
   std::unique_ptr<Metadata> open_metadata();
   std::unique_ptr<Metadata> read_metadata();
   DictionaryDirectory::SecondCopy second_copy();

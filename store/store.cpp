@@ -6,6 +6,23 @@
 #include "store/host/layout.h"
 
 namespace dictfs::store {
+namespace {
+
+using Errors = HealthRecord::Errors;
+
+// Runs a user's call, and counts the damage that it meets.
+template <typename Call>
+auto counted(Engine& engine, uint64_t Errors::*count, const Call& call) {
+  engine.user_calls.fetch_add(1, std::memory_order_relaxed);
+  try {
+    return call();
+  } catch (const Error& error) {
+    if (!engine.health.failure()) engine.health.note(error, count);
+    throw;
+  }
+}
+
+}  // namespace
 
 Store::Store(const std::string& path, const OpenOptions& open)
     : engine_(std::make_unique<Engine>(path, open)) {}
@@ -69,8 +86,10 @@ DiskUsage Store::disk_usage() {
 }
 
 void Store::run_view(FunctionRef<void(MetadataReader&)> look) {
-  MetadataReader reader(*engine_->metadata);
-  look(reader);
+  counted(*engine_, &Errors::metadata, [&] {
+    MetadataReader reader(*engine_->metadata);
+    look(reader);
+  });
 }
 
 void Store::scan(const KeyRange& range, FunctionRef<void(MetadataReader&, const Row&)> visit) {
@@ -79,9 +98,11 @@ void Store::scan(const KeyRange& range, FunctionRef<void(MetadataReader&, const 
 
 void Store::run_change(Growth growth, FunctionRef<void(Edit&)> make) {
   const auto claim = growth.grows ? engine_->admission.claim(growth.bytes) : Admission::Claim();
-  Edit edit = engine_->admission.edit();
-  make(edit);
-  edit.commit();
+  counted(*engine_, &Errors::metadata, [&] {
+    Edit edit = engine_->admission.edit();
+    make(edit);
+    edit.commit();
+  });
 }
 
 uint64_t Store::buffered_bytes(const MetadataReader& /*view*/, FileId file) const {
@@ -89,11 +110,11 @@ uint64_t Store::buffered_bytes(const MetadataReader& /*view*/, FileId file) cons
 }
 
 void Store::read(FileId file, uint64_t offset, size_t length, const ReadSink& sink) {
-  engine_->reader.read(file, offset, length, sink);
+  counted(*engine_, &Errors::read, [&] { engine_->reader.read(file, offset, length, sink); });
 }
 
 size_t Store::read(FileId file, uint64_t offset, MutableBytes out) {
-  return engine_->reader.read(file, offset, out);
+  return counted(*engine_, &Errors::read, [&] { return engine_->reader.read(file, offset, out); });
 }
 
 uint64_t Store::find(FileId file, Content wanted, uint64_t offset, uint64_t limit) {
@@ -101,7 +122,7 @@ uint64_t Store::find(FileId file, Content wanted, uint64_t offset, uint64_t limi
 }
 
 void Store::write(InodeId id, uint64_t offset, ByteView data, Times times, Pacing pacing) {
-  engine_->editor.write(id, offset, data, times, pacing);
+  counted(*engine_, &Errors::read, [&] { engine_->editor.write(id, offset, data, times, pacing); });
 }
 
 bool Store::is_ahead(InodeId id) {

@@ -10,6 +10,7 @@ OperationTable standard_operations() {
   OperationTable table;
   add_report_operations(table);
   add_dictionary_operations(table);
+  add_health_operations(table);
   add_upkeep_operations(table);
   return table;
 }

@@ -151,8 +151,13 @@ void on_statfs(fuse_req_t request, fuse_ino_t node) {
     struct statvfs facts {};
     facts.f_bsize = facts.f_frsize = kPageBytes;
     facts.f_bfree = facts.f_bavail = store.free_bytes() / kPageBytes;
-    facts.f_blocks =
-        facts.f_bfree + divide_up(totals.stored_bytes + totals.buffered_bytes, kPageBytes);
+    const uint64_t used = divide_up(totals.stored_bytes + totals.buffered_bytes, kPageBytes);
+    facts.f_blocks = facts.f_bfree + used;
+    if (const uint64_t cap = store.options().max_size_bytes / kPageBytes) {
+      facts.f_blocks = cap;
+      facts.f_bfree = cap - std::min(cap, used);
+      facts.f_bavail = std::min(facts.f_bavail, facts.f_bfree);
+    }
     facts.f_ffree = facts.f_favail =
         std::min(totals.unused_inodes, kMostInodes - std::min(totals.inodes, kMostInodes));
     facts.f_files = facts.f_ffree + totals.inodes;

@@ -76,9 +76,7 @@ void settle_loss(Inspection& inspection, const TreeSeries& series, FileId file,
   inode->stored_bytes = kept == 0 ? 0 : inode->stored_bytes / inode->data_pages * kept;
   inode->data_pages = kept;
   series.set_row(file.snapshot, Inode::key(file.inode), inode->encode());
-  inspection.note_loss(
-      Kind::data, fmt::format("{} page{} cannot be read", page_count, page_count == 1 ? "" : "s"),
-      file, std::move(ranges));
+  inspection.report.problems.push_back(unreadable_pages(file, std::move(ranges)));
 }
 
 }  // namespace

@@ -234,18 +234,20 @@ void OfflineStore::inspect() {
 
 std::optional<std::string> OfflineStore::write_back() {
   DICTFS_ASSERT(access_ == Access::repair);
-  Health health(false);
+  Health health(false, *directory_);
   const SegmentTarget target{*segment_store_, reserve_, health, format_.store_id,
                              OpenOptions().segment_bytes};
   std::optional<std::string> kept;
   rewrite_store(*directory_, target, *metadata_, state_, format_, progress_, [&] {
     for (const SegmentId id : mended_segments_) {
       const auto image = examine_segment(*segment_store_, format_.store_id, {id});
-      if (image && image->state == SegmentImage::State::mended)
-        restore_segment(*segment_store_, {id}, *image);
+      if (image && image->state == SegmentImage::State::mended) heal_segment(target, {id}, *image);
     }
     if (rows_are_lost_) kept = keep_damaged_database();
   });
+  if (is_rebuilt_) health.note_healed(0);
+  health.change_record([](HealthRecord& record) { record.settled_errors = record.errors.total(); });
+  health.save_record();
   return kept;
 }
 

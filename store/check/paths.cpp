@@ -1,3 +1,5 @@
+#include "store/check/paths.h"
+
 #include <algorithm>
 #include <unordered_set>
 #include <utility>
@@ -11,28 +13,27 @@ namespace {
 // Finds the paths of some inodes in any tree, from one pass over the entries of all trees.
 class PathFinder {
  public:
-  PathFinder(Inspection& inspection, const std::unordered_set<InodeId>& wanted)
-      : rows_(inspection.rows) {
+  PathFinder(const RowScan& each, const std::unordered_set<InodeId>& wanted) {
     const auto gather = [&](const Key& key, std::optional<ByteView> value) {
       if (!value) return;
       const Entry entry = Entry::decode(*value);
       if (!S_ISDIR(entry.type) && !wanted.contains(entry.inode)) return;
       places_.push_back({entry.inode, InodeId{key.parts[0]}, key.parts[1]});
     };
-    inspection.each(Table::entries, [&](const Row& row) { gather(row.key, row.value); });
-    inspection.each(rows_, KeyRange::prefix(Table::history, Table::entries), [&](const Row& row) {
-      gather(history::row_of(row.key), history::decode(row.value));
-    });
+    each(KeyRange::prefix(Table::entries), [&](const Row& row) { gather(row.key, row.value); });
+    each(KeyRange::prefix(Table::history, Table::entries),
+         [&](const Row& row) { gather(history::row_of(row.key), history::decode(row.value)); });
     std::sort(places_.begin(), places_.end());
     places_.erase(std::unique(places_.begin(), places_.end()), places_.end());
   }
 
-  // Never empty.
-  std::vector<std::string> paths_of(FileId file) {
-    TreeView tree(rows_, file.snapshot);
+  // Empty only if the file's snapshot is gone.
+  std::vector<std::string> paths_of(MetadataReader& rows, FileId file) {
+    if (!file.is_live() && !rows.get(SnapshotInfo::key(file.snapshot))) return {};
+    TreeView tree(rows, file.snapshot);
     std::string top;
     if (!file.is_live()) {
-      top = "/.snapshots/" + rows_.require<SnapshotInfo>(SnapshotInfo::key(file.snapshot)).name;
+      top = "/.snapshots/" + rows.require<SnapshotInfo>(SnapshotInfo::key(file.snapshot)).name;
     }
     if (file.inode == InodeId::root) return {top.empty() ? "/" : top};
     std::vector<std::string> paths;
@@ -79,28 +80,38 @@ class PathFinder {
     return path;
   }
 
-  Transaction& rows_;
   std::vector<Place> places_;
 };
 
 }  // namespace
 
 void name_files(Inspection& inspection) {
-  std::vector<Problem>& problems = inspection.report.problems;
+  inspection.begin_phase("naming damaged files");
+  name_files(
+      inspection.report.problems,
+      [&](const KeyRange& range, FunctionRef<void(const Row&)> visit) {
+        inspection.each(inspection.rows, range, visit);
+      },
+      [&](FunctionRef<void(MetadataReader&)> look) {
+        inspection.count_step();
+        look(inspection.rows);
+      });
+}
+
+void name_files(std::vector<Problem>& problems, const RowScan& each, RowView view) {
   std::unordered_set<InodeId> wanted;
   for (const Problem& problem : problems) wanted.insert(problem.file.inode);
   wanted.erase(InodeId::none);
   if (wanted.empty()) return;
-  inspection.begin_phase("naming damaged files");
-  PathFinder finder(inspection, wanted);
+  PathFinder finder(each, wanted);
   for (Problem& problem : std::exchange(problems, {})) {
-    inspection.count_step();
     if (problem.file.inode == InodeId::none) {
       problems.push_back(std::move(problem));
       continue;
     }
-    // A loss is told under each of the file's names.
-    for (std::string& path : finder.paths_of(problem.file)) {
+    std::vector<std::string> paths;
+    view([&](MetadataReader& rows) { paths = finder.paths_of(rows, problem.file); });
+    for (std::string& path : paths) {
       problems.push_back(problem);
       problems.back().path = std::move(path);
       if (!problem.is_loss) break;

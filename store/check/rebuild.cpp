@@ -8,15 +8,7 @@ namespace dictfs::store {
 void rebuild_database(SegmentStore& segments, uint64_t store_id, const Stamp& last,
                       Directory& scratch, const ProgressCallback& progress) {
   DatabaseBuilder builder(scratch);
-  Progress frames{.phase = "rebuilding the database", .unit = Progress::Unit::items};
-  replay_log(segments, store_id, last.log, [&](const LogFrame& frame) {
-    if (frame.kind == LogFrame::Kind::commit) return;
-    progress(frames);
-    ++frames.done;
-    ChangeSet rows;
-    decode_changes(frame.content, rows);
-    for (const auto& [key, value] : rows) builder.set(key, value);
-  });
+  build_from_log(segments, store_id, last.log, builder, progress);
   builder.finish(last);
   builder.install();
 }

@@ -6,6 +6,7 @@
 #include <array>
 #include <cerrno>
 
+#include "base/bytes.h"
 #include "base/text.h"
 
 namespace dictfs::store {
@@ -17,6 +18,16 @@ void append_range(std::vector<ByteRange>& ranges, ByteRange range) {
   } else {
     ranges.push_back(range);
   }
+}
+
+Problem unreadable_pages(FileId file, std::vector<ByteRange> ranges) {
+  uint64_t count = 0;
+  for (const ByteRange& range : ranges) count += divide_up(range.length, kPageBytes);
+  return {.kind = Problem::Kind::data,
+          .text = fmt::format("{} page{} cannot be read", count, count == 1 ? "" : "s"),
+          .is_loss = true,
+          .file = file,
+          .lost_ranges = std::move(ranges)};
 }
 
 std::string_view name_of(Problem::Kind kind) {

@@ -47,6 +47,9 @@ struct Problem {
   std::vector<ByteRange> lost_ranges;
 };
 
+// The loss of the pages that these ranges lie in.
+Problem unreadable_pages(FileId file, std::vector<ByteRange> ranges);
+
 std::string_view name_of(Problem::Kind kind);
 // One line that is safe on a terminal.
 std::string to_string(const Problem& problem);

@@ -53,7 +53,8 @@ Admission::Claim Admission::try_claim(uint64_t bytes) {
   const bool host_allows =
       host_.keeps_blocks || parts_.directory.space().free_bytes >= 2 * needed + kFreeMarginBytes;
   const bool granted = host_allows && !parts_.committer.is_stuck() && !hooks_.is_backed_up() &&
-                       hold_reserve() && parts_.journal.make_room(needed, Purpose::growth);
+                       hold_reserve() && !hooks_.is_too_large() &&
+                       parts_.journal.make_room(needed, Purpose::growth);
   if (!granted) claim.reset();
   return claim;
 }

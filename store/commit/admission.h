@@ -26,6 +26,7 @@ class Admission {
     std::function<void()> request_commit;  // Soon, on another thread.
     std::function<bool()> is_backed_up;    // Buffered pages have found no room in a segment.
     std::function<void()> reclaim_space;   // Now.
+    std::function<bool()> is_too_large;    // For its max_size.
   };
   Admission(const Parts& parts, Hooks hooks);
 

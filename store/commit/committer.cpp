@@ -101,7 +101,8 @@ bool Committer::write_pending() {
   stamp_ = database.stamp();
   for (auto change = metadata_.frozen().begin(); missed_ && change != metadata_.frozen().end();
        ++change) {
-    if (database.walk_has_passed(change->first)) (*missed_)[change->first] = change->second;
+    if (misses_all_ || database.walk_has_passed(change->first))
+      (*missed_)[change->first] = change->second;
   }
   target_.health.watch_sync([&] { metadata_.drop_frozen(); });
   syncer_.release(pending.frozen);
@@ -185,13 +186,20 @@ bool Committer::copy_to_log(const ProgressCallback& progress) {
 
 bool Committer::rewrite_database(const ProgressCallback& progress) {
   const Lock copying(copy_mutex_);
+  return replace_database([&] {
+    copy_mutex_.assume_held();
+    return copy_database(progress);
+  });
+}
+
+bool Committer::replace_database(FunctionRef<bool()> copy) {
   target_.health.require_writable();
   const auto end_rewrite = [this] {
     const Lock lock(mutex_);
     missed_.reset();
   };
   try {
-    return copy_database(progress);
+    return copy();
   } catch (const Error& error) {
     end_rewrite();
     if (!error.is_out_of_space() || !target_.health.writable()) throw;
@@ -203,9 +211,10 @@ bool Committer::copy_database(const ProgressCallback& progress) {
   Progress copied{"packing the database", 0, metadata_.database_bytes() - metadata_.slack_bytes()};
   if (!has_room_for(directory_, copied.total)) return false;
   DatabaseBuilder builder(directory_);
-  std::unique_ptr<Database> replaced;  // Closing it frees its file, which takes a while.
+  std::unique_ptr<Database> replaced;
   Lock lock(mutex_);
   missed_.emplace();
+  misses_all_ = false;
   metadata_.database().begin_walk();
   for (bool has_more = true; has_more;) {
     const ChangeSet changed = std::exchange(missed_.value(), {});
@@ -227,16 +236,20 @@ bool Committer::copy_database(const ProgressCallback& progress) {
   const uint64_t digest = builder.finish(stamp);
   if (digest != stamp.digest)
     throw lmdb::damage(directory_.path_of(kDatabaseFile), "has lost rows");
+  replaced = install(builder);
+  return true;
+}
+
+std::unique_ptr<Database> Committer::install(DatabaseBuilder& builder) {
   try {
     builder.install();
-    replaced = metadata_.replace_database(std::make_unique<Database>(directory_, true));
+    return metadata_.replace_database(std::make_unique<Database>(directory_, true));
   } catch (const Error& error) {
     // From the rename on, a commit to the old file would be lost. But a full disk may refuse that.
     if (!error.is_out_of_space() || !directory_.size_of(kUnfinishedDatabaseFile))
       target_.health.fail(error);
     throw;
   }
-  return true;
 }
 
 void Committer::finish() {

@@ -2,6 +2,8 @@
 
 #include <atomic>
 #include <optional>
+#include <string>
+#include <vector>
 
 #include "base/progress.h"
 #include "store/commit/metadata_log.h"
@@ -41,6 +43,19 @@ class Committer {
   // Replaces the database with a tightly packed copy.
   bool rewrite_database(const ProgressCallback& progress);
 
+  // The next three are for a scrub. Commits go on meanwhile.
+
+  struct LogVerdict {
+    std::vector<std::string> mended;   // A sentence for each segment that parity has healed.
+    std::optional<std::string> fault;  // What only a checkpoint can heal.
+    bool is_whole = true;              // Whether all its frames can be read.
+  };
+  LogVerdict scrub_log(const ProgressCallback& progress);
+  // What is wrong with the database, if anything.
+  std::optional<std::string> scrub_database(const ProgressCallback& progress);
+  // Replaces the database with one made from the log. False if the disk has no room.
+  bool restore_database(const ProgressCallback& progress);
+
   // Has the log and the database own the blocks that their next commits need, if the disk has room.
   void keep_headroom();
   // After the last commit: gives that back, and seals the log.
@@ -60,6 +75,11 @@ class Committer {
   void let_commits_pass() const;
   bool copy_to_log(const ProgressCallback& progress) REQUIRES(copy_mutex_);
   bool copy_database(const ProgressCallback& progress) REQUIRES(copy_mutex_);
+  bool rebuild_database(const ProgressCallback& progress) REQUIRES(copy_mutex_);
+  // Runs one of the two above.
+  bool replace_database(FunctionRef<bool()> copy) REQUIRES(copy_mutex_);
+  // Returns the old database. Closing that frees its file, which takes a while.
+  std::unique_ptr<Database> install(DatabaseBuilder& builder) REQUIRES(mutex_);
 
   Directory& directory_;
   const SegmentTarget target_;
@@ -76,6 +96,7 @@ class Committer {
   std::optional<Pending> pending_ GUARDED_BY(mutex_);  // Set while there is a frozen layer.
   // During a rewrite, the changes to rows that it has copied already.
   std::optional<ChangeSet> missed_ GUARDED_BY(mutex_);
+  bool misses_all_ GUARDED_BY(mutex_) = false;  // It copies from the log, and not by a walk.
 };
 
 }  // namespace dictfs::store

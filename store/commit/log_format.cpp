@@ -6,6 +6,7 @@
 
 #include "codecs/zstd_api.h"
 #include "store/common/checksum.h"
+#include "store/meta/database_builder.h"
 #include "store/segments/seal.h"
 
 namespace dictfs::store {
@@ -128,6 +129,19 @@ void replay_log(SegmentStore& segments, uint64_t store_id, const LogMarks& marks
   }
   throw Error::corruption(fmt::format("the metadata log, from {} on, is damaged or incomplete",
                                       to_string(SegmentName{marks.first, SegmentKind::metadata})));
+}
+
+void build_from_log(SegmentStore& segments, uint64_t store_id, const LogMarks& marks,
+                    DatabaseBuilder& builder, const ProgressCallback& progress) {
+  Progress frames{.phase = "rebuilding the database", .unit = Progress::Unit::items};
+  replay_log(segments, store_id, marks, [&](const LogFrame& frame) {
+    if (frame.kind == LogFrame::Kind::commit) return;
+    progress(frames);
+    ++frames.done;
+    ChangeSet rows;
+    decode_changes(frame.content, rows);
+    for (const auto& [key, value] : rows) builder.set(key, value);
+  });
 }
 
 std::optional<Bytes> find_row_in_log(SegmentStore& segments, uint64_t store_id,

@@ -7,11 +7,14 @@
 #include <string>
 
 #include "base/function_ref.h"
+#include "base/progress.h"
 #include "store/meta/change_set.h"
 #include "store/meta/stamp.h"
 #include "store/segments/segment_store.h"
 
 namespace dictfs::store {
+
+class DatabaseBuilder;
 
 struct LogFrame {
   // Stored numbers. Rows count only once a commit frame follows them.
@@ -63,6 +66,9 @@ class LogReader {
 // Throws a corruption error if one cannot be read.
 void replay_log(SegmentStore& segments, uint64_t store_id, const LogMarks& marks,
                 FunctionRef<void(const LogFrame&)> visit);
+// Gives `builder` the rows that those frames leave.
+void build_from_log(SegmentStore& segments, uint64_t store_id, const LogMarks& marks,
+                    DatabaseBuilder& builder, const ProgressCallback& progress);
 // The first value that those frames give the row, if any.
 std::optional<Bytes> find_row_in_log(SegmentStore& segments, uint64_t store_id,
                                      const LogMarks& marks, const Key& key);

@@ -14,6 +14,14 @@ SegmentName log_segment(SegmentId id) {
   return {id, SegmentKind::metadata};
 }
 
+// A segment whose last footer is damaged looks unsealed.
+bool is_sealed_or_healed(const SegmentTarget& target, SegmentName name, uint64_t content_bytes) {
+  if (is_sealed(target.segments, target.store_id, name, content_bytes)) return true;
+  const auto image = examine_segment(target.segments, target.store_id, name);
+  return image && image->state == SegmentImage::State::mended &&
+         image->content_bytes >= content_bytes && heal_segment(target, name, *image);
+}
+
 }  // namespace
 
 MetadataLog::MetadataLog(const SegmentTarget& target, const LogMarks& marks, Position head)
@@ -21,6 +29,21 @@ MetadataLog::MetadataLog(const SegmentTarget& target, const LogMarks& marks, Pos
   if (!target.health.writable()) return;
   if (head.offset > 0) unsealed_[head.segment] = head.offset;
   if (marks.first == SegmentId::none) checkpoint_first_ = head.segment;
+  find_unsealed();
+}
+
+// A crash can come between closing segments and sealing them, which is done in order.
+void MetadataLog::find_unsealed() {
+  SegmentStore& segments = target_.segments;
+  for (uint64_t id = number(marks_.end.segment); id-- > number(marks_.first);) {
+    const SegmentName name = log_segment(SegmentId{id});
+    if (is_sealed(segments, target_.store_id, name, 0) ||
+        examine_segment(segments, target_.store_id, name)) {
+      return;
+    }
+    // What follows its last frame does no harm.
+    if (const uint64_t size = segments.size_of(name).value_or(0)) unsealed_[name.id] = size;
+  }
 }
 
 MetadataLog MetadataLog::resume(const SegmentTarget& target, const LogMarks& marks,
@@ -41,7 +64,7 @@ MetadataLog MetadataLog::resume(const SegmentTarget& target, const LogMarks& mar
   // A sealed segment may hold frames past the last commit. Then the numbers that they took are
   // those of the frames to come, so it has to be opened again.
   LogReader reader(segments, target.store_id, marks.end, marks.next_frame, LogReader::Damage::stop);
-  if (!reader.next() && is_sealed(segments, target.store_id, log_segment(last), marks.end.offset)) {
+  if (!reader.next() && is_sealed_or_healed(target, log_segment(last), marks.end.offset)) {
     return {target, marks, {advance(last), 0}};
   }
   const auto file = segments.open(log_segment(last));

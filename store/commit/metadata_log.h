@@ -39,10 +39,12 @@ class MetadataLog {
   void keep_headroom();
   // Seals all segments, if the disk has room.
   void seal();
+  bool awaits_sealing(SegmentId segment) const { return unsealed_.contains(segment); }
   uint64_t total_bytes() const { return marks_.total_bytes; }
 
  private:
   MetadataLog(const SegmentTarget& target, const LogMarks& marks, Position head);
+  void find_unsealed();
   void gather(LogFrame::Kind kind, const Key& key, std::optional<ByteView> value);
   void write(LogFrame::Kind kind, Bytes content);
   void seal_closed();

@@ -14,9 +14,10 @@
 namespace dictfs::store {
 namespace {
 
-constexpr std::array<std::string_view, 10> kNames = {
-    "mode",  "methods", "dictionaries", "min_saving", "max_dictionaries",
-    "dedup", "nodedup", "cache",        "threads",    "commit"};
+constexpr auto kNames = std::to_array<std::string_view>(
+    {"mode", "methods", "dictionaries", "min_saving", "max_dictionaries", "dedup", "nodedup",
+     "cache", "threads", "commit", "parity", "max_size"});
+constexpr uint64_t kLeastMaxSizeBytes = 8 * kMiB;
 
 // One option as the user typed it.
 class Typed {
@@ -89,6 +90,44 @@ size_t parse_cache(const Typed& option) {
   return *bytes;
 }
 
+unsigned parse_parity(const Typed& option) {
+  if (option.value() == "off") return 0;
+  try {
+    return option.whole_number(0, 50, "%");
+  } catch (const Error&) {
+    throw option.expected("a whole percentage from 1 to 50, or off");
+  }
+}
+
+uint64_t parse_max_size(const Typed& option) {
+  if (option.value() == "off" || option.value() == "none") return 0;
+  const auto bytes = parse_size(option.value());
+  if (!bytes || (*bytes != 0 && *bytes < kLeastMaxSizeBytes))
+    throw option.expected("a size of at least 8M, such as 20G, or off");
+  return *bytes;
+}
+
+// Exactly, unlike format_size().
+std::string typed_size(uint64_t bytes) {
+  std::string_view unit;
+  for (const std::string_view larger : {"K", "M", "G", "T"}) {
+    if (bytes == 0 || bytes % kKiB != 0) break;
+    bytes /= kKiB;
+    unit = larger;
+  }
+  return fmt::format("{}{}", bytes, unit);
+}
+
+template <typename Values, typename Name>
+std::string joined_names(const Values& values, const Name& name) {
+  if (!values) return "auto";
+  if (values->empty()) return "none";
+  std::string text;
+  for (const auto value : *values)
+    text += fmt::format("{}{}", text.empty() ? "" : "+", name(value));
+  return text;
+}
+
 }  // namespace
 
 std::span<const std::string_view> StoreOptions::names() {
@@ -102,12 +141,13 @@ size_t StoreOptions::default_threads() {
 bool StoreOptions::apply(std::string_view text) {
   const Typed option(text);
   const std::string_view name = option.name();
+  const bool is_auto = option.value() == "auto";
   if (name == "mode") {
     mode = parse_mode(option);
   } else if (name == "methods") {
-    compressor.methods = parse_methods(option);
+    compressor.methods = is_auto ? std::nullopt : std::optional(parse_methods(option));
   } else if (name == "dictionaries") {
-    compressor.dictionary_kinds = parse_kinds(option);
+    compressor.dictionary_kinds = is_auto ? std::nullopt : std::optional(parse_kinds(option));
   } else if (name == "min_saving") {
     compressor.min_saving_percent = option.whole_number(0, 100, "%");
   } else if (name == "max_dictionaries") {
@@ -119,12 +159,43 @@ bool StoreOptions::apply(std::string_view text) {
     cache_bytes = parse_cache(option);
   } else if (name == "threads") {
     threads = option.whole_number(1, 256);
+  } else if (name == "parity") {
+    parity_percent = parse_parity(option);
+  } else if (name == "max_size") {
+    max_size_bytes = parse_max_size(option);
   } else if (name == "commit") {
     commit_interval = std::chrono::seconds(option.whole_number(1, 86400, "s"));
   } else {
     return false;
   }
   return true;
+}
+
+void StoreOptions::take_if_live(std::string_view name, const StoreOptions& other) {
+  if (name == "mode") mode = other.mode;
+  if (name == "commit") commit_interval = other.commit_interval;
+  if (name == "parity") parity_percent = other.parity_percent;
+  if (name == "max_size") max_size_bytes = other.max_size_bytes;
+  if (name == "background") background = other.background;
+  if (name == "background_after") background_after = other.background_after;
+}
+
+std::vector<std::pair<std::string_view, std::string>> StoreOptions::describe() const {
+  const auto method_name = [](codecs::MethodId id) { return codecs::find_method(id)->name; };
+  const auto kind_name = [](codecs::DictionaryKind kind) { return codecs::name_of(kind); };
+  return {{"mode", std::string(codecs::name_of(mode.get()))},
+          {"methods", joined_names(compressor.methods, method_name)},
+          {"dictionaries", joined_names(compressor.dictionary_kinds, kind_name)},
+          {"min_saving", std::to_string(compressor.min_saving_percent)},
+          {"max_dictionaries", std::to_string(compressor.max_dictionaries)},
+          {"dedup", dedup ? "on" : "off"},
+          {"background", std::string(codecs::name_of(background.get()))},
+          {"background_after", std::to_string(background_after.get().count())},
+          {"parity", parity_percent == 0 ? "off" : std::to_string(parity_percent)},
+          {"max_size", max_size_bytes == 0 ? "off" : typed_size(max_size_bytes)},
+          {"cache", typed_size(cache_bytes)},
+          {"threads", std::to_string(threads)},
+          {"commit", std::to_string(commit_interval.get().count())}};
 }
 
 void StoreOptions::apply_all(std::string_view list) {

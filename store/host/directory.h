@@ -22,6 +22,8 @@ class File {
   virtual size_t read(uint64_t offset, MutableBytes out) = 0;
   // A hint that the range is about to be read. Does not wait.
   virtual void prefetch(uint64_t /*offset*/, uint64_t /*length*/) {}
+  // A hint that the host should forget its copy, so that the next read reaches the disk.
+  virtual void drop_cached() {}
   virtual void write(uint64_t offset, ByteView bytes) = 0;
   virtual void truncate(uint64_t size_bytes) = 0;
   // Grows the file to `size_bytes` with blocks that are its own from then on, or leaves it as it

@@ -5,16 +5,29 @@
 #include <string>
 
 #include "base/error.h"
+#include "base/function_ref.h"
 #include "base/mutex.h"
+#include "store/host/health_record.h"
 
 namespace dictfs::store {
 
 // Whether a store may still be changed. After a failed write or sync nobody knows what the disk
 // holds, and a later sync could succeed without having written it, so failure is final.
-// Thread-safe.
+// It also counts errors and healing. Thread-safe.
 class Health {
  public:
   explicit Health(bool read_only) : read_only_(read_only) {}
+  // Takes up the counts in the store's folder, and saves them there unless it is read-only.
+  Health(bool read_only, Directory& directory);
+
+  HealthRecord record() const;
+  void change_record(FunctionRef<void(HealthRecord&)> change);
+  // Counts an error if it is damage.
+  void note(const Error& error, uint64_t HealthRecord::Errors::*count);
+  // Counts one file of the store.
+  void note_healed(uint64_t blocks);
+  // Writes the record if it has changed. Works after a failure too, and never throws an Error.
+  void save_record();
 
   // Turns the store read-only and logs why. Only the first call counts.
   void fail(const Error& cause);
@@ -56,6 +69,10 @@ class Health {
   std::atomic<bool> failed_ = false;
   mutable Mutex mutex_;
   std::string reason_ GUARDED_BY(mutex_);
+  HealthRecord record_ GUARDED_BY(mutex_);
+  Directory* const directory_ = nullptr;
+  Mutex save_mutex_;
+  HealthRecord saved_ GUARDED_BY(save_mutex_);
 };
 
 }  // namespace dictfs::store

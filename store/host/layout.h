@@ -27,6 +27,7 @@ inline constexpr const char* kDamagedDatabaseFile = "metadata.damaged";
 inline constexpr const char* kJournalFile = "journal";
 // The files of the reserve have this name, and then ".1", ".2" and so on.
 inline constexpr const char* kReserveFile = "reserve";
+inline constexpr const char* kHealthFile = "health";
 inline constexpr const char* kControlSocketFile = "control";
 
 std::string segment_file_name(SegmentId segment, SegmentKind kind = SegmentKind::data);

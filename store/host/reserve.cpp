@@ -63,8 +63,12 @@ bool Reserve::attempt(const std::function<void()>& write) {
   });
 }
 
+uint64_t Reserve::goal_for(uint64_t store_bytes) const {
+  return std::min(segment_bytes_, (store_bytes / kStepBytes + 2) * kStepBytes);
+}
+
 bool Reserve::hold(uint64_t store_bytes) {
-  goal_bytes_ = std::min(segment_bytes_, (store_bytes / kStepBytes + 2) * kStepBytes);
+  goal_bytes_ = goal_for(store_bytes);
   if (held_bytes_ >= goal_bytes_) return true;
   const Lock lock(mutex_);
   if (grow()) return true;

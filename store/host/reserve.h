@@ -25,6 +25,10 @@ class Reserve {
   Reserve(Directory& directory, uint64_t segment_bytes)
       : directory_(directory), segment_bytes_(segment_bytes) {}
 
+  // Before all other calls, once the size of the store's segments is known.
+  void fit_to(uint64_t segment_bytes) { segment_bytes_ = segment_bytes; }
+  // What hold() sets as its goal.
+  uint64_t goal_for(uint64_t store_bytes) const;
   // Takes over the spares that the last writer left.
   void adopt_files();
   // Sets the goal to what compaction needs in a store of that size, and grows to it. False if the
@@ -67,7 +71,7 @@ class Reserve {
   void recount() REQUIRES(mutex_);
 
   Directory& directory_;
-  const uint64_t segment_bytes_;
+  uint64_t segment_bytes_;
   std::atomic<uint64_t> goal_bytes_ = 0;
   std::atomic<uint64_t> held_bytes_ = 0;
   std::atomic<bool> is_tight_ = false;

@@ -32,10 +32,13 @@ struct Shape {
   uint64_t shard_bytes = 0;
   size_t parity_shards = 0;
 
-  static Shape for_content(uint64_t content_bytes) {
+  static Shape for_content(uint64_t content_bytes, unsigned percent) {
     for (Shape shape{content_bytes, kBlockBytes};; shape.shard_bytes += kBlockBytes) {
-      shape.parity_shards =
-          std::max(kScatteredBlocks, divide_up(kStretchBytes, shape.shard_bytes) + 1);
+      if (percent > 0) {
+        shape.parity_shards =
+            std::max({kScatteredBlocks, divide_up(kStretchBytes, shape.shard_bytes) + 1,
+                      divide_up(shape.data_shards() * percent, 100)});
+      }
       if (shape.shards() <= kMaxShards) return shape;
     }
   }
@@ -52,6 +55,7 @@ struct Shape {
            std::min(index + 1, kFooterCopies - 1) * kBlockBytes;
   }
   uint64_t footer_offset(size_t copy) const {
+    if (parity_shards == 0) return padded_bytes();
     return copy + 1 < kFooterCopies ? parity_offset(copy) - kBlockBytes
                                     : parity_offset(parity_shards);
   }
@@ -91,7 +95,8 @@ std::optional<Footer> parse_footer(ByteView block, uint64_t seed, uint64_t offse
   Footer footer{{in.fixed(8), in.fixed(4), in.fixed(4)}};
   const Shape& shape = footer.shape;
   if (shape.content_bytes - 1 >= kMaxSegmentBytes || shape.shard_bytes == 0 ||
-      shape.shard_bytes % kBlockBytes != 0 || shape.parity_shards < kScatteredBlocks ||
+      shape.shard_bytes % kBlockBytes != 0 ||
+      (shape.parity_shards > 0 && shape.parity_shards < kScatteredBlocks) ||
       shape.shards() > kMaxShards || shape.file_bytes() > kMaxSegmentBytes) {
     return std::nullopt;
   }
@@ -139,7 +144,7 @@ bool mend(Bytes& bytes, const Footer& footer, uint64_t seed) {
     if (checksum(shards[i], seed + i) != footer.checksums[i]) lost.push_back(i);
   }
   if (lost.size() > shape.parity_shards) return false;
-  recover_shards(shards, shape.data_shards(), lost);
+  if (!lost.empty()) recover_shards(shards, shape.data_shards(), lost);
   std::ranges::copy(ByteView(first).subspan(shape.lead_bytes()), bytes.begin());
   const Bytes block = encode_footer(footer, seed);
   for (size_t copy = 0; copy < kFooterCopies; ++copy) {
@@ -181,13 +186,14 @@ std::optional<SegmentHeader> read_segment_header(SegmentStore& segments, Segment
                                                                      : std::nullopt;
 }
 
-uint64_t sealed_bytes(uint64_t content_bytes) {
-  return Shape::for_content(content_bytes).file_bytes();
+uint64_t sealed_bytes(uint64_t content_bytes, unsigned parity_percent) {
+  return Shape::for_content(content_bytes, parity_percent).file_bytes();
 }
 
-void seal_segment(File& file, uint64_t store_id, SegmentName name, uint64_t content_bytes) {
+void seal_segment(File& file, uint64_t store_id, SegmentName name, uint64_t content_bytes,
+                  unsigned parity_percent) {
   const uint64_t seed = seed_of(store_id, name);
-  Footer footer{Shape::for_content(content_bytes)};
+  Footer footer{Shape::for_content(content_bytes, parity_percent)};
   const Shape& shape = footer.shape;
   ByteReader::require(content_bytes > 0 && file.size_bytes() >= content_bytes,
                       "the segment is cut short");
@@ -214,12 +220,12 @@ void seal_segment(File& file, uint64_t store_id, SegmentName name, uint64_t cont
     } catch (const Error& error) {
       throw is_damage(error) ? Error::corruption(error.what()) : error;  // No write has failed.
     }
-    encoder.add(i, shard);
+    if (!parity.empty()) encoder.add(i, shard);
     add_checksum(shard);
   }
   std::ranges::for_each(parity, add_checksum);
   const Bytes block = encode_footer(footer, seed);
-  for (size_t copy = 0; copy + 1 < kFooterCopies; ++copy) {
+  for (size_t copy = 0; !parity.empty() && copy + 1 < kFooterCopies; ++copy) {
     std::ranges::copy(block, in_trailer(shape.footer_offset(copy), kBlockBytes).begin());
   }
   file.write(content_bytes, trailer);
@@ -235,7 +241,12 @@ bool is_sealed(SegmentStore& segments, uint64_t store_id, SegmentName name,
   const uint64_t size = segments.size_of(name).value_or(0);
   Bytes block(kBlockBytes);
   if (size < content_bytes + kBlockBytes) return false;
-  segments.read(name, size - kBlockBytes, block, OpenMode::read_scattered);
+  try {
+    segments.read(name, size - kBlockBytes, block, OpenMode::read_scattered);
+  } catch (const Error& error) {
+    if (!is_damage(error)) throw;
+    return false;
+  }
   const auto footer = parse_footer(block, seed_of(store_id, name), size - kBlockBytes);
   return footer && footer->shape.file_bytes() == size &&
          footer->shape.content_bytes >= content_bytes;

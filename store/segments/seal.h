@@ -5,6 +5,7 @@
 
 #include <optional>
 
+#include "store/common/options.h"
 #include "store/common/uuid.h"
 #include "store/segments/segment_store.h"
 
@@ -20,9 +21,11 @@ struct SegmentHeader {
 std::optional<SegmentHeader> read_segment_header(SegmentStore& segments, SegmentName name);
 
 // The size that a segment has once its first `content_bytes` are sealed.
-uint64_t sealed_bytes(uint64_t content_bytes);
-// Replaces all after the first `content_bytes` with the trailer, durably.
-void seal_segment(File& file, uint64_t store_id, SegmentName name, uint64_t content_bytes);
+uint64_t sealed_bytes(uint64_t content_bytes, unsigned parity_percent = kDefaultParityPercent);
+// Replaces all after the first `content_bytes` with the trailer, durably. With 0 percent of parity,
+// that is one footer.
+void seal_segment(File& file, uint64_t store_id, SegmentName name, uint64_t content_bytes,
+                  unsigned parity_percent = kDefaultParityPercent);
 // Whether seal_segment() has finished. Reads one block.
 bool is_sealed(SegmentStore& segments, uint64_t store_id, SegmentName name, uint64_t content_bytes);
 

@@ -37,6 +37,12 @@ class SegmentFolder final : public SegmentStore {
       file->prefetch(offset, length);
   }
 
+  // Also forgets the descriptors, as the file may have been deleted or replaced under them.
+  void drop_cached(SegmentName name) override {
+    close_files(name);
+    if (size_of(name)) directory_.open(to_string(name), OpenMode::read)->drop_cached();
+  }
+
   std::optional<uint64_t> size_of(SegmentName name) override {
     return directory_.size_of(to_string(name));
   }

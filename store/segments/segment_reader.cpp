@@ -23,25 +23,34 @@ void SegmentReader::lay_over(SegmentId segment, const SegmentImage& image) {
     add({segment, offset}, ByteView(image.bytes).subspan(offset, kPageBytes));
 }
 
+void SegmentReader::forget_patches(SegmentId segment) {
+  const Lock lock(mutex_);
+  patches_.erase(patches_.lower_bound({segment}), patches_.lower_bound({advance(segment)}));
+  has_patches_ = !patches_.empty();
+}
+
 bool SegmentReader::mend(SegmentId segment, uint64_t store_id) {
-  // Examining reads the whole segment, so a page that is beyond repair does not do it each time.
-  constexpr std::chrono::seconds kVerdictLasts{10};
+  using namespace std::chrono_literals;
+  const auto asked = std::chrono::steady_clock::now();
   const Lock mending(mend_mutex_);
-  const auto now = std::chrono::steady_clock::now();
-  std::erase_if(examined_,
-                [&](const auto& verdict) { return now > verdict.second.first + kVerdictLasts; });
+  std::erase_if(examined_, [&](const auto& verdict) { return asked > verdict.second.first; });
   if (const auto known = examined_.find(segment); known != examined_.end())
     return known->second.second;
   const auto image = examine_segment(segments_, store_id, {segment});
   const bool mends = image && image->state == SegmentImage::State::mended;
-  examined_[segment] = {now, mends};
-  if (!mends) return false;
-  log_warning("{} is damaged; its parity makes up for {} blocks", to_string(SegmentName{segment}),
-              image->wrong_blocks.size());
-  lay_over(segment, *image);
-  const Lock lock(mutex_);
-  mended_.push_back(segment);
-  return true;
+  // A sound one may have been healed since the caller read it.
+  const bool is_whole = mends || (image && image->state == SegmentImage::State::sound);
+  if (mends) {
+    log_warning("{} is damaged; its parity makes up for {} blocks", to_string(SegmentName{segment}),
+                image->wrong_blocks.size());
+    lay_over(segment, *image);
+    const Lock lock(mutex_);
+    if (std::ranges::count(mended_, segment) == 0) mended_.push_back(segment);
+  }
+  // Examining reads the whole segment, so a page that is beyond repair does not do it each time.
+  // A mending stands only for those who are waiting now, as new damage may follow at any time.
+  examined_[segment] = {std::chrono::steady_clock::now() + (mends ? 0s : 1s), is_whole};
+  return is_whole;
 }
 
 std::vector<SegmentId> SegmentReader::take_mended() {

@@ -28,10 +28,12 @@ class SegmentReader {
   // Reads the mended blocks from the image from now on.
   void lay_over(SegmentId segment, const SegmentImage& image);
   // For a segment in which a record is unreadable: lays over it what its parity makes up for. True
-  // if that is anything, so that reading again is worthwhile.
+  // if reading again is worthwhile.
   bool mend(SegmentId segment, uint64_t store_id);
   // The segments that mend() has mended since the last call, for somebody to write back.
   std::vector<SegmentId> take_mended();
+  // For a segment that has been written back or removed.
+  void forget_patches(SegmentId segment);
   void prefetch(const Position& from, size_t length) {
     segments_.prefetch({from.segment}, from.offset, length);
   }
@@ -44,7 +46,7 @@ class SegmentReader {
   SegmentStore& segments_;
   std::atomic<bool> has_patches_ = false;
   Mutex mend_mutex_;
-  // When each segment was last examined, and whether that mended it.
+  // Until when the last examination of a segment stands, and whether it left it readable.
   std::map<SegmentId, std::pair<std::chrono::steady_clock::time_point, bool>> examined_
       GUARDED_BY(mend_mutex_);
   Mutex mutex_;

@@ -29,6 +29,8 @@ class SegmentStore {
                       OpenMode mode = OpenMode::read) = 0;
   // A hint that a small range is about to be read. Does not wait.
   virtual void prefetch(SegmentName /*name*/, uint64_t /*offset*/, uint64_t /*length*/) {}
+  // A hint that the next read should reach the disk, and not the host's cache.
+  virtual void drop_cached(SegmentName /*name*/) {}
   // Nothing if there is no such segment.
   virtual std::optional<uint64_t> size_of(SegmentName name) = 0;
   // In order. Takes time in proportion to the store.

@@ -3,8 +3,6 @@
 #include <cerrno>
 #include <utility>
 
-#include "store/segments/seal.h"
-
 namespace dictfs::store {
 namespace {
 
@@ -19,6 +17,13 @@ void write_to(const SegmentTarget& target, SegmentName name, std::shared_ptr<Fil
 }
 
 }  // namespace
+
+bool heal_segment(const SegmentTarget& target, SegmentName name, const SegmentImage& image) {
+  const auto restore = [&] { restore_segment(target.segments, name, image); };
+  if (!target.health.watch([&] { return fits(restore); })) return false;
+  target.health.note_healed(image.wrong_blocks.size());
+  return true;
+}
 
 SegmentWriter::Appended SegmentWriter::append(ByteView bytes, Purpose purpose) {
   Lock lock(mutex_);

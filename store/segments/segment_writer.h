@@ -6,7 +6,7 @@
 #include "base/mutex.h"
 #include "store/host/health.h"
 #include "store/meta/schema.h"
-#include "store/segments/segment_store.h"
+#include "store/segments/seal.h"
 
 namespace dictfs::store {
 
@@ -18,6 +18,9 @@ struct SegmentTarget {
   uint64_t store_id;
   uint64_t segment_bytes;  // The most content that one segment takes.
 };
+
+// Writes a mended image back, and counts that. False if the disk has no room.
+bool heal_segment(const SegmentTarget& target, SegmentName name, const SegmentImage& image);
 
 // Appends to the newest segment of one kind, the head. Knows nothing of what it writes, and leaves
 // sealing to its owner. Thread-safe.

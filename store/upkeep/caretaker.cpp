@@ -44,7 +44,10 @@ Caretaker::Caretaker(const UpkeepParts& parts, Compactor& compactor, Recompresso
 
 void Caretaker::start() {
   commit_timer_.emplace(kTick, [this] { attempt("commit", [this] { commit_if_due(); }); });
-  tidy_timer_.emplace(kTick, [this] { attempt("compact", [this] { tidy_if_due(); }); });
+  tidy_timer_.emplace(kTick, [this] {
+    attempt("compact", [this] { tidy_if_due(); });
+    parts_.health.save_record();
+  });
 }
 
 void Caretaker::stop() {
@@ -83,7 +86,7 @@ void Caretaker::commit_if_due() {
   // Pages that the disk has no room for are not compressed again at every tick.
   const bool is_idle = quiet && (committer_.has_pending() || !parts_.flusher.is_backed_up());
   const bool is_time =
-      is_idle || now - *pending_since_ >= parts_.options.commit_interval - 4 * kTick;
+      is_idle || now - *pending_since_ >= parts_.options.commit_interval.get() - 4 * kTick;
   if (!is_time && !commit_requested_) return;
   if (is_time) {
     pending_since_ = now;

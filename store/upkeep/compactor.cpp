@@ -39,7 +39,25 @@ void Compactor::run(Effort effort, const ProgressCallback& progress) {
   const Lock lock(mutex_);
   parts_.health.require_writable();
   std::vector<Victim> victims = chooser_.choose(effort);
-  if (victims.empty()) return;
+  if (!victims.empty() && compact(std::move(victims), progress)) chooser_.note_done(effort);
+}
+
+bool Compactor::rewrite(SegmentId segment, const ProgressCallback& progress) {
+  const Lock lock(mutex_);
+  parts_.health.require_writable();
+  const auto find = [&] {
+    return MetadataReader(parts_.metadata).find<SegmentInfo>(SegmentInfo::key(segment));
+  };
+  if (const auto info = find()) compact({{segment, *info}}, progress);
+  return !find();
+}
+
+void Compactor::holding_segments(FunctionRef<void()> work) {
+  const Lock lock(mutex_);
+  work();
+}
+
+bool Compactor::compact(std::vector<Victim> victims, const ProgressCallback& progress) {
   // Closing the head first keeps what is copied out of a segment whose turn is still to come.
   const size_t pinned =
       std::erase_if(victims, [&](const Victim& victim) { return !parts_.log.close(victim.id); });
@@ -52,7 +70,7 @@ void Compactor::run(Effort effort, const ProgressCallback& progress) {
     throw;
   }
   free_emptied(pass);
-  if (pinned == 0) chooser_.note_done(effort);
+  return pinned == 0;
 }
 
 void Compactor::empty_all(std::span<const Victim> victims, Pass& pass) {
@@ -91,6 +109,7 @@ void Compactor::empty_all(std::span<const Victim> victims, Pass& pass) {
 
 void Compactor::note_unreadable(SegmentId segment, const Error& error) {
   if (!chooser_.note_unreadable(segment)) return;
+  parts_.health.note(error, &HealthRecord::Errors::read);
   log_error("cannot compact {}: {}; run \"dictfs fsck\"", to_string(SegmentName{segment}),
             error.what());
 }

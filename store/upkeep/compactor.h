@@ -24,6 +24,10 @@ class Compactor {
   // Seals the segments that are due and restores those that were mended. None may be freed
   // meanwhile, which is why it is done here.
   void seal();
+  // Moves all of a segment's records to the head. False if some are left.
+  bool rewrite(SegmentId segment, const ProgressCallback& progress);
+  // Runs `work` while no segment is freed or sealed.
+  void holding_segments(FunctionRef<void()> work);
 
  private:
   using PlacedRuns = std::vector<std::pair<RunId, Position>>;
@@ -34,6 +38,8 @@ class Compactor {
   struct Copy;
   struct Pass;
 
+  // False if a victim is in use by a writer.
+  bool compact(std::vector<Victim> victims, const ProgressCallback& progress) REQUIRES(mutex_);
   void empty_all(std::span<const Victim> victims, Pass& pass) REQUIRES(mutex_);
   void note_unreadable(SegmentId segment, const Error& error) REQUIRES(mutex_);
   Survey survey(SegmentId segment);

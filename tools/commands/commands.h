@@ -7,6 +7,9 @@ namespace dictfs::tools {
 
 Command extract_command();
 Command fsck_command();
+Command scrub_command();
+Command status_command();
+Command config_command();
 Command init_command();
 Command mount_command();
 Command unmount_command();

@@ -5,6 +5,7 @@
 #include <nlohmann/json.hpp>
 
 #include "base/text.h"
+#include "fs/control/problems.h"
 #include "store/check/offline_store.h"
 #include "tools/access/open_store.h"
 #include "tools/cli/json_output.h"
@@ -12,6 +13,7 @@
 #include "tools/cli/shell_word.h"
 #include "tools/cli/terminal.h"
 #include "tools/commands/commands.h"
+#include "tools/commands/fsck_codes.h"
 
 namespace dictfs::tools {
 namespace {
@@ -20,20 +22,10 @@ using store::CheckReport;
 using store::OfflineStore;
 using store::Problem;
 
-// Those of fsck(8).
-enum ExitCode {
-  kClean = 0,
-  kRepaired = 1,
-  kDamaged = 4,
-  kFailed = 8,
-  kUsage = 16,
-  kCancelled = 32
-};
-
 enum class Repair { none, lossless, all };
 
 struct Outcome {
-  ExitCode code = kClean;
+  FsckCode code = FsckCode::clean;
   std::optional<std::string> kept_database;
 };
 
@@ -47,24 +39,12 @@ Repair repair_asked_for(const Arguments& arguments) {
   return lossless ? Repair::lossless : Repair::none;
 }
 
-Json to_json(const Problem& problem) {
-  Json ranges = Json::array();
-  for (const auto& [offset, length] : problem.lost_ranges) {
-    ranges.push_back({{"offset", offset}, {"length", length}});
-  }
-  return {{"kind", name_of(problem.kind)},
-          {"text", problem.text},
-          {"path", problem.path.empty() ? Json() : Json(problem.path)},
-          {"loss", problem.is_loss},
-          {"lost_ranges", std::move(ranges)}};
-}
-
 Json to_json(const CheckReport& report, const Outcome& outcome) {
   Json problems = Json::array();
-  for (const Problem& problem : report.problems) problems.push_back(to_json(problem));
+  for (const Problem& problem : report.problems) problems.push_back(fs::control::to_json(problem));
   const CheckReport::Counts& checked = report.checked;
   return {{"clean", report.is_clean()},
-          {"repaired", outcome.code == kRepaired},
+          {"repaired", outcome.code == FsckCode::repaired},
           {"kept_database", outcome.kept_database ? Json(*outcome.kept_database) : Json()},
           {"checked",
            {{"inodes", checked.inodes},
@@ -81,17 +61,17 @@ void print_summary(const std::string& path, const CheckReport& report, const Out
   const CheckReport::Counts& checked = report.checked;
   const std::string problems = count_of(report.problems.size(), "problem");
   std::string verdict = styled("clean", Style::green);
-  if (outcome.code == kRepaired) verdict = styled("repaired " + problems, Style::yellow);
-  if (outcome.code == kDamaged) verdict = styled(problems, Style::red);
+  if (outcome.code == FsckCode::repaired) verdict = styled("repaired " + problems, Style::yellow);
+  if (outcome.code == FsckCode::damaged) verdict = styled(problems, Style::red);
   fmt::print("{}: {}; checked {}, {}, {} and {}\n", path, verdict, count_of(checked.inodes, "file"),
              count_of(checked.snapshots, "snapshot"), count_of(checked.pages, "page"),
              count_of(checked.dictionaries, "dictionary"));
-  if (outcome.code == kDamaged) {
+  if (outcome.code == FsckCode::damaged) {
     fmt::print("Nothing was changed. \"dictfs fsck --repair {}\" mends {}.\n", shell_word(path),
                report.has_loss() ? "the store, and gives up what is lost" : "this without loss");
   }
   const auto has_lost_bytes = [](const Problem& problem) { return !problem.lost_ranges.empty(); };
-  if (outcome.code == kRepaired && std::ranges::any_of(report.problems, has_lost_bytes)) {
+  if (outcome.code == FsckCode::repaired && std::ranges::any_of(report.problems, has_lost_bytes)) {
     fmt::print("The lost bytes now read as zeros.\n");
   }
   if (outcome.kept_database) {
@@ -117,17 +97,17 @@ int run_fsck(const Arguments& arguments) {
   if (!as_json) fmt::print("{}", to_string(report));
   if (std::fflush(stdout) != 0) throw Error::io(errno, "cannot write the output");
 
-  Outcome outcome{report.is_clean() ? kClean : kDamaged};
+  Outcome outcome{report.is_clean() ? FsckCode::clean : FsckCode::damaged};
   const bool may_repair =
       repair == Repair::all || (repair == Repair::lossless && !report.has_loss());
-  if (!report.is_clean() && may_repair) outcome = {kRepaired, store.write_back()};
+  if (!report.is_clean() && may_repair) outcome = {FsckCode::repaired, store.write_back()};
   meter.clear();
   if (as_json) {
     print_json(to_json(report, outcome));
   } else {
     print_summary(printable(path), report, outcome);
   }
-  return outcome.code;
+  return static_cast<int>(outcome.code);
 }
 
 }  // namespace
@@ -152,7 +132,7 @@ Command fsck_command() {
           .examples = {"dictfs fsck data.store", "dictfs fsck data.store --repair"},
           .run = run_fsck,
           .action = "check",
-          .exit_codes = {.failure = kFailed, .usage = kUsage, .interrupted = kCancelled}};
+          .exit_codes = kFsckExitCodes};
 }
 
 }  // namespace dictfs::tools

@@ -184,6 +184,8 @@ constexpr std::string_view kOptionsHelp =
   min_saving=PERCENT           Store a page raw if it would save less (3)
   max_dictionaries=N           Dynamic dictionaries in use at once (64)
   dedup, nodedup               Index every page, to find all copies (off)
+  parity=PERCENT|off           Parity that heals damaged data (1)
+  max_size=SIZE|off            The most that the store may take on the host (off)
   cache=SIZE                   Memory for dictionaries and read-ahead (48M)
   threads=N                    Compression threads (one a core, up to 8)
   commit=SECONDS               Longest that a change waits for a commit (5)

@@ -1,0 +1,73 @@
+#include "store/admin.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <cerrno>
+
+#include "base/text.h"
+#include "store/engine.h"
+#include "store/store.h"
+
+namespace dictfs::store {
+namespace {
+
+// A store with less room than this refuses most writes.
+constexpr uint64_t kFullBytes = kMiB;
+
+Key options_key() {
+  return Key(Table::settings, Setting::default_options);
+}
+
+void require_room_under(Engine& engine, uint64_t cap_bytes) {
+  const uint64_t cap_now = engine.options.max_size_bytes;
+  if (cap_bytes == 0 || (cap_now != 0 && cap_bytes >= cap_now)) return;
+  const uint64_t needed = engine.size_cap.measure();
+  if (needed <= cap_bytes) return;
+  throw Error::refused(
+      EINVAL, fmt::format("the store takes {}, which is more than a max_size of {}; delete files "
+                          "and run \"dictfs compact\" first",
+                          format_size(needed), format_size(cap_bytes)));
+}
+
+}  // namespace
+
+StoreStatus status_of(Store& store) {
+  Engine& engine = store.engine();
+  const Superblock totals = MetadataReader(*engine.metadata).superblock();
+  return {.record = engine.health.record(),
+          .is_scrubbing = engine.is_scrubbing,
+          .is_full = engine.committer.is_stuck() || engine.flusher.is_backed_up() ||
+                     engine.size_cap.is_exceeded() || store.free_bytes() < kFullBytes,
+          .garbage_bytes = totals.segment_bytes - std::min(totals.segment_bytes, totals.live_bytes),
+          .journal_bytes = engine.committer.has_pending() ? engine.journal.used_bytes() : 0,
+          .pending_rows = engine.metadata->pending_rows()};
+}
+
+std::string saved_options(Store& store) {
+  return store.view([](MetadataReader& reader) {
+    return std::string(as_text(reader.get(options_key()).value_or(ByteView())));
+  });
+}
+
+void save_options(Store& store, std::string_view expected, std::string_view saved,
+                  std::span<const std::string> names) {
+  Engine& engine = store.engine();
+  const Lock lock(engine.options_mutex);
+  if (saved_options(store) != expected)
+    throw Error::refused(EAGAIN, "another command has just changed the options; try again");
+  StoreOptions fresh;
+  fresh.apply_all(saved);
+  const bool sets_cap = std::ranges::count(names, "max_size") > 0;
+  if (sets_cap) require_room_under(engine, fresh.max_size_bytes);
+  // A full store must be able to raise its cap, so this asks for no room.
+  store.change(Growth::none(), [&](Edit& edit) {
+    edit.transaction().put(options_key(), copy_of(as_bytes(saved)));
+  });
+  for (const std::string& name : names) engine.options.take_if_live(name, fresh);
+  if (sets_cap) engine.apply_size_cap();
+  engine.committer.commit();
+  if (sets_cap) engine.caretaker.reclaim_space();
+}
+
+}  // namespace dictfs::store

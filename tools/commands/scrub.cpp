@@ -1,0 +1,138 @@
+#include <fmt/core.h>
+#include <unistd.h>
+
+#include <algorithm>
+#include <nlohmann/json.hpp>
+
+#include "base/log.h"
+#include "base/text.h"
+#include "fs/control/problems.h"
+#include "store/check/offline_store.h"
+#include "tools/access/open_store.h"
+#include "tools/access/target.h"
+#include "tools/cli/json_output.h"
+#include "tools/cli/progress_meter.h"
+#include "tools/cli/shell_word.h"
+#include "tools/cli/terminal.h"
+#include "tools/commands/commands.h"
+#include "tools/commands/fsck_codes.h"
+
+namespace dictfs::tools {
+namespace {
+
+using store::OfflineStore;
+
+// False for a store on a read-only disk, or one that read-only mounts are sharing.
+bool can_heal(const std::string& path) {
+  return access(path.c_str(), W_OK) == 0 && (is_free(path, true) || !is_free(path, false));
+}
+
+// A store that does not open is repaired as "fsck --preen" would. False if it stays as it is.
+bool repair_if_nothing_is_lost(const std::string& path, bool may_write, Json& problems) {
+  ProgressMeter meter;
+  const ProgressCallback progress = meter.callback();
+  wait_until_free(path, may_write);
+  OfflineStore store(path, may_write ? OfflineStore::Access::repair : OfflineStore::Access::read,
+                     progress);
+  store.inspect();
+  const bool heals = may_write && !store.report().has_loss();
+  if (heals) store.write_back();
+  for (const store::Problem& problem : store.report().problems) {
+    problems.push_back(fs::control::to_json(problem));
+    problems.back()["healed"] = heals;
+  }
+  return heals;
+}
+
+Json scrub(const Target& target, bool restart) {
+  const bool may_write = can_heal(target.store_path);
+  if (!may_write) log_warning("the store is read-only, so it is checked and not healed");
+  const auto run = [&] {
+    return run_operation(target, may_write ? "scrub" : "scrub.verify", {{"restart", restart}});
+  };
+  Json found = Json::array();
+  try {
+    return run();
+  } catch (const Error& error) {
+    if (!is_damage(error) || !is_free(target.store_path, may_write)) throw;
+    const bool is_repaired = repair_if_nothing_is_lost(target.store_path, may_write, found);
+    if (found.empty()) throw;
+    if (!is_repaired) {
+      return {{"problems", found},
+              {"healed_files", 0},
+              {"resumed", false},
+              {"checked", {{"bytes", 0}, {"segments", 0}}},
+              {"segments_given_parity", 0}};
+    }
+  }
+  Json reply = run();
+  reply["healed_files"] = reply.at("healed_files").get<uint64_t>() + found.size();
+  reply["problems"].insert(reply["problems"].begin(), found.begin(), found.end());
+  return reply;
+}
+
+void print_report(const std::string& title, const Target& target, const Json& reply,
+                  FsckCode code) {
+  size_t unhealed = 0;
+  for (const Json& problem : reply.at("problems")) {
+    const bool is_healed = problem.at("healed");
+    unhealed += is_healed ? 0 : 1;
+    fmt::print("{}{}\n", is_healed ? "healed: " : "",
+               to_string(fs::control::problem_from(problem)));
+  }
+  std::string verdict = styled("clean", Style::green);
+  if (code == FsckCode::repaired)
+    verdict = styled("healed " + count_of(reply.at("healed_files"), "problem"), Style::yellow);
+  if (code == FsckCode::damaged) verdict = styled(count_of(unhealed, "problem"), Style::red);
+  fmt::print("{}: {}; checked {}{}\n", printable(title), verdict,
+             format_size(reply.at("checked").at("bytes")),
+             reply.at("resumed").get<bool>() ? ", going on from an interrupted scrub" : "");
+  if (const uint64_t count = reply.at("segments_given_parity"))
+    fmt::print("Gave parity to {}.\n", count_of(count, "segment"));
+  if (code != FsckCode::damaged) return;
+  fmt::print(
+      "Replace the damaged files from a backup and scrub again. Or unmount, and run \"dictfs fsck "
+      "--repair {}\", which gives up what is lost.\n",
+      shell_word(target.store_path));
+}
+
+int run_scrub(const Arguments& arguments) {
+  const Target target = resolve_target(arguments.get("TARGET"));
+  Json reply = scrub(target, arguments.has("--restart"));
+  const bool is_damaged = std::ranges::any_of(
+      reply.at("problems"), [](const Json& problem) { return problem.at("healed") == false; });
+  const bool has_healed = reply.at("healed_files") != 0;
+  FsckCode code = has_healed ? FsckCode::repaired : FsckCode::clean;
+  if (is_damaged) code = FsckCode::damaged;
+  reply["clean"] = code == FsckCode::clean;
+  reply["repaired"] = has_healed;
+  if (arguments.has("--json")) {
+    print_json(reply);
+  } else {
+    print_report(arguments.get("TARGET"), target, reply, code);
+  }
+  return static_cast<int>(code);
+}
+
+}  // namespace
+
+Command scrub_command() {
+  return {.name = "scrub",
+          .summary = "Read all of a store, and heal what is damaged",
+          .details =
+              "Works mounted or not, and slows down while the store is in use. It never gives\n"
+              "data up: what cannot be healed is listed by path. After an interruption it goes\n"
+              "on where it stopped. Segments that have too little parity get more.\n"
+              "\n"
+              "Exit codes: 0 clean, 1 healed, 4 damaged, 8 could not scrub, 16 wrong usage,\n"
+              "32 interrupted.",
+          .parameters = {kTargetParameter,
+                         {Parameter::Kind::flag, "--restart", "Start from the beginning"},
+                         kJsonParameter},
+          .examples = {"dictfs scrub ~/data"},
+          .run = run_scrub,
+          .action = "scrub",
+          .exit_codes = kFsckExitCodes};
+}
+
+}  // namespace dictfs::tools
