@@ -13,7 +13,7 @@ _dictfs_mount_options() {
   local option before=
   [[ $current == *,* ]] && before=${current%,*},
   for option in mode= methods= dictionaries= min_saving= max_dictionaries= dedup nodedup cache= \
-    threads= commit= sync_read ro allow_other allow_root auto_unmount noexec noatime nosymfollow \
+    threads= commit= parity= max_size= sync_read ro allow_other allow_root auto_unmount noexec noatime nosymfollow \
     with_suid with_dev remount; do
     printf '%s\n' "$before$option"
   done

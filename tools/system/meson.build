@@ -21,3 +21,9 @@ configure_file(
   output: '@BASENAME@',
   configuration: {'bindir': bindir},
   install_dir: 'lib/systemd/user')
+configure_file(
+  input: 'dictfs-scrub@.service.in',
+  output: '@BASENAME@',
+  configuration: {'bindir': bindir},
+  install_dir: 'lib/systemd/user')
+install_data('dictfs-scrub@.timer', install_dir: 'lib/systemd/user')
