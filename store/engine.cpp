@@ -37,6 +37,14 @@ uint64_t fitted_to_host(uint64_t bytes, uint64_t per_host, Directory& directory)
   return total == 0 ? bytes : std::min(bytes, std::max(total, kLeastHostBytes) / per_host);
 }
 
+// The spares that compaction has left must not keep a store above its cap.
+bool is_too_large(SizeCap& cap, Reserve& reserve) {
+  const auto require_room = [&] {
+    if (cap.is_exceeded()) throw full_disk_error();
+  };
+  return cap.is_exceeded() && !fits([&] { reserve.spend_on(Purpose::growth, require_room); });
+}
+
 uint64_t store_id_of(Database& database) {
   Database::Lease lease(database);
   const auto superblock = lease.get(Superblock::key());
@@ -156,7 +164,8 @@ Engine::Engine(const std::string& path, const OpenOptions& open)
              }},
       admission({*directory, health, reserve, journal, syncer, committer, target},
                 {[this] { caretaker.request_commit(); }, [this] { return flusher.is_backed_up(); },
-                 [this] { caretaker.reclaim_space(); }, [this] { return size_cap.is_exceeded(); }}),
+                 [this] { caretaker.reclaim_space(); },
+                 [this] { return is_too_large(size_cap, reserve); }}),
       log(segment_target, SegmentKind::data,
           {MetadataReader(*metadata).superblock().next_segment, 0}),
       segments(*segment_store, recovered.patches),

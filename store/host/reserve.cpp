@@ -107,9 +107,14 @@ bool Reserve::take(const std::string& name, Purpose purpose) {
   if (spare == spares_.end()) return false;
   // A quota may refuse even this, and then only giving the blocks back helps.
   const bool is_named = fits([&] {
-    if (!spare->name.empty()) return directory_.rename(spare->name, name);
-    directory_.remove(name);
-    spare->file->link(name);
+    mutex_.assume_held();
+    // A file called `name` may be in use, and must stay unless the spare takes its place.
+    if (spare->name.empty()) {
+      const std::string own = free_name();
+      spare->file->link(own);
+      spare->name = own;
+    }
+    directory_.rename(spare->name, name);
   });
   if (!is_named) return false;
   spares_.erase(spare);

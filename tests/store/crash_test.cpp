@@ -257,6 +257,18 @@ TEST(Crash, QuotaThatRefusesEvenARenameIsOnlyAFullDisk) {
   EXPECT_EQ(as_text(rig.store.read("file")), "changed");
 }
 
+TEST(Crash, SpareThatCannotBeNamedLeavesTheFileThatItWasToReplace) {
+  const TempFolder folder;
+  const auto directory = store::open_host_directory(folder.path());
+  if (!directory->create_unnamed()) GTEST_SKIP() << "the host has no unnamed files";
+  store::Reserve reserve(*directory, kMiB);
+  ASSERT_TRUE(reserve.hold(0));
+  directory->open("in use", store::OpenMode::write)->write(0, as_bytes("kept"));
+  directory->open(store::kReserveFile, store::OpenMode::write);
+  EXPECT_EQ(errno_of([&] { reserve.take("in use", store::Purpose::recovery); }), EEXIST);
+  EXPECT_EQ(directory->size_of("in use"), 4U);
+}
+
 TEST(Crash, StoreWhoseCreationWasCutOffIsMadeAnew) {
   const TempFolder folder;
   const auto directory = store::open_host_directory(folder.path());
