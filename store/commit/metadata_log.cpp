@@ -2,6 +2,7 @@
 
 #include <utility>
 
+#include "base/log.h"
 #include "store/segments/seal.h"
 
 namespace dictfs::store {
@@ -158,7 +159,13 @@ void MetadataLog::seal_closed() {
     const SegmentName name = log_segment(unsealed_.begin()->first);
     const uint64_t length = unsealed_.begin()->second;
     const auto seal_it = [&] {
-      seal_segment(*target_.segments.open(name), target_.store_id, name, length);
+      try {
+        seal_segment(*target_.segments.open(name), target_.store_id, name, length);
+      } catch (const Error& error) {
+        if (error.kind() != Error::Kind::corruption) throw;
+        target_.health.note(error, &HealthRecord::Errors::metadata);
+        log_error("cannot seal {}: {}; run \"dictfs scrub\"", to_string(name), error.what());
+      }
     };
     if (!target_.health.watch([&] { return fits(seal_it); })) return;
     unsealed_.erase(unsealed_.begin());

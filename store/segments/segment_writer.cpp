@@ -111,6 +111,8 @@ bool SegmentWriter::is_pinned(SegmentId segment) {
 bool SegmentWriter::close(SegmentId segment) {
   const Lock lock(mutex_);
   if (segment == head_.segment && head_.offset > 0) start_next_segment();
+  // One that has only headroom is opened anew, in case its file has been deleted.
+  if (segment == head_.segment) head_file_.reset();
   return segment < head_.segment && !is_pinned(segment);
 }
 

@@ -159,6 +159,36 @@ struct Scratch {
   examine_segment(*scratch.segments, kStoreId, kName);
 }
 
+// The format file and the health file.
+[[maybe_unused]] void small_files(ByteView input) {
+  static const Scratch scratch;
+  const auto file = scratch.directory->open(kFormatFile, OpenMode::write);
+  for (const std::string_view start : {"", "dictfs store\nformat 2\nid "}) {
+    file->write(0, as_bytes(start));
+    file->write(start.size(), input);
+    file->truncate(start.size() + input.size());
+    try {
+      read_format(*scratch.directory);
+    } catch (const Error& error) {
+      DICTFS_ASSERT(error.kind() == Error::Kind::corruption || error.code() == ENOTSUP);
+    }
+  }
+  Bytes sealed;
+  ByteWriter(sealed).fixed(checksum(input, 0), kChecksumBytes);
+  ByteWriter(sealed).sized_bytes(input);
+  require_stable<HealthRecord>(input);
+  require_stable<HealthRecord>(sealed);
+}
+
+// The input is a kind and a packed body.
+[[maybe_unused]] void dictionary(ByteView input) {
+  allow_corruption([&] {
+    ByteReader in(input);
+    const auto kind = static_cast<codecs::DictionaryKind>(in.byte() % 4);
+    codecs::Dictionary::unpack(kind, codecs::DataType::unknown, in.rest());
+  });
+}
+
 Bytes make_database() {
   test::TestStore store;
   for (uint64_t i = 0; i < 120; ++i) {

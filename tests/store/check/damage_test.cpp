@@ -3,7 +3,6 @@
 #include <gtest/gtest.h>
 
 #include <algorithm>
-#include <cstdlib>
 #include <filesystem>
 #include <random>
 
@@ -129,11 +128,6 @@ const std::vector<Harm> kHarms = {
      }},
     {"MissingFormat", [](Victim& v, Random&) { std::filesystem::remove(v.file(kFormatFile)); }},
 };
-
-uint64_t from_environment(const char* name, uint64_t otherwise) {
-  const char* value = std::getenv(name);  // NOLINT(concurrency-mt-unsafe)
-  return value != nullptr ? std::stoull(value) : otherwise;
-}
 
 class Sweep : public testing::TestWithParam<Harm> {};
 

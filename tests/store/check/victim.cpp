@@ -3,6 +3,7 @@
 #include <gtest/gtest.h>
 
 #include <algorithm>
+#include <cstdlib>
 
 #include "base/log.h"
 #include "store/host/layout.h"
@@ -114,6 +115,11 @@ bool expect_right_or_an_error(Victim& victim) {
   }
   victim.kill();
   return has_error;
+}
+
+uint64_t from_environment(const char* name, uint64_t otherwise) {
+  const char* value = std::getenv(name);  // NOLINT(concurrency-mt-unsafe)
+  return value != nullptr ? std::stoull(value) : otherwise;
 }
 
 size_t version_offset(ByteView format) {

@@ -36,6 +36,8 @@ void expect_intact_but_for(const store::CheckReport& report, Victim& victim);
 // Both of the above, with a check and a repair between them. Returns what those found.
 store::CheckReport expect_sound_recovery(Victim& victim);
 
+// A number that a test is given, such as its count of trials.
+uint64_t from_environment(const char* name, uint64_t otherwise);
 // Where the version's digit is in the content of a format file.
 size_t version_offset(ByteView format);
 // `content` with zeros where `report` says that `path` has lost bytes.
