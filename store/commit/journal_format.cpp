@@ -9,7 +9,7 @@
 namespace dictfs::store {
 namespace {
 
-constexpr size_t kHashBytes = 8;
+constexpr size_t kPartHashBytes = 8;
 constexpr size_t kPartHeaderBytes = 40;
 constexpr size_t kAlignment = 8;
 constexpr size_t kPartBytes = 512 * kKiB;
@@ -102,7 +102,7 @@ class Reader {
     Bytes bytes(kPartHeaderBytes);
     if (!read_stream(position, bytes)) return std::nullopt;
     ByteReader in(bytes);
-    const uint64_t hash = in.fixed(kHashBytes);
+    const uint64_t hash = in.fixed(kPartHashBytes);
     if (in.fixed(8) != position) return std::nullopt;
     Part part{in.fixed(8), in.fixed(8), in.fixed(4) != 0};
     const uint64_t length = in.fixed(4);
@@ -110,7 +110,7 @@ class Reader {
     bytes.resize(kPartHeaderBytes + length);
     const auto body = MutableBytes(bytes).subspan(kPartHeaderBytes);
     if (!read_stream(position + kPartHeaderBytes, body) ||
-        hash_bytes(ByteView(bytes).subspan(kHashBytes), store_id_) != hash) {
+        hash_bytes(ByteView(bytes).subspan(kPartHashBytes), store_id_) != hash) {
       return std::nullopt;
     }
     part.body = copy_of(body);
@@ -159,7 +159,7 @@ class Reader {
       const uint64_t start = slot->first * kSlotPayloadBytes;
       if (!read_stream(start, payload)) continue;
       for (size_t at = 0; at < payload.size(); at += kAlignment) {
-        const uint64_t position = start + at - kHashBytes;
+        const uint64_t position = start + at - kPartHashBytes;
         if (ByteReader(ByteView(payload).subspan(at)).fixed(8) != position) continue;
         const auto part = position > contents_.end ? part_at(position) : std::nullopt;
         if (part && part->durable_end > contents_.end) return true;
@@ -178,7 +178,7 @@ class Reader {
 
 void put_slot_header(MutableBytes header, uint64_t store_id, uint64_t sequence) {
   put_fixed(header.first(8), sequence);
-  put_fixed(header.subspan(8, kHashBytes), hash_bytes(header.first(8), store_id));
+  put_fixed(header.subspan(8, kPartHashBytes), hash_bytes(header.first(8), store_id));
 }
 
 void encode_frame(const Frame& frame, FrameStart start, FunctionRef<void(ByteView)> write) {
@@ -194,8 +194,8 @@ void encode_frame(const Frame& frame, FrameStart start, FunctionRef<void(ByteVie
     put_fixed(header.subspan(24, 8), start.durable_end);
     put_fixed(header.subspan(32, 4), is_last ? 1 : 0);
     put_fixed(header.subspan(36, 4), part.size() - kPartHeaderBytes);
-    put_fixed(header.first(kHashBytes),
-              hash_bytes(ByteView(part).subspan(kHashBytes), start.store_id));
+    put_fixed(header.first(kPartHashBytes),
+              hash_bytes(ByteView(part).subspan(kPartHashBytes), start.store_id));
     part.resize(aligned(part.size()));
     write(part);
     start.position += part.size();

@@ -12,8 +12,8 @@
 namespace dictfs::store {
 namespace {
 
-constexpr size_t kHashBytes = 8;
-constexpr size_t kHeaderBytes = kHashBytes + 4;
+constexpr size_t kFrameHashBytes = 8;
+constexpr size_t kFrameHeaderBytes = kFrameHashBytes + 4;
 // A frame holds about a MiB, or one row, and the largest row is a dictionary.
 constexpr uint64_t kMaxContentBytes = 2 * codecs::kMaxDictionaryBytes;
 // A commit of a few rows is smaller as it is.
@@ -45,7 +45,7 @@ LogFrame decode_body(ByteView body) {
 
 Bytes LogFrame::encode(uint64_t store_id) const {
   const bool packs = content.size() >= kMinPackedBytes;
-  Bytes bytes(kHeaderBytes);
+  Bytes bytes(kFrameHeaderBytes);
   ByteWriter out(bytes);
   out.byte(static_cast<uint8_t>(store::number(kind) | (packs ? kIsPacked : 0)));
   out.varint(number);
@@ -59,9 +59,9 @@ Bytes LogFrame::encode(uint64_t store_id) const {
   } else {
     out.bytes(content);
   }
-  put_fixed(MutableBytes(bytes).subspan(kHashBytes, 4), bytes.size() - kHeaderBytes);
-  put_fixed(MutableBytes(bytes).first(kHashBytes),
-            hash_bytes(ByteView(bytes).subspan(kHashBytes), store_id));
+  put_fixed(MutableBytes(bytes).subspan(kFrameHashBytes, 4), bytes.size() - kFrameHeaderBytes);
+  put_fixed(MutableBytes(bytes).first(kFrameHashBytes),
+            hash_bytes(ByteView(bytes).subspan(kFrameHashBytes), store_id));
   return bytes;
 }
 
@@ -87,16 +87,17 @@ bool LogReader::read(Position at, MutableBytes out) {
 
 std::optional<LogFrame> LogReader::frame_at(Position& at) {
   const Position start{at.segment, std::max<uint64_t>(at.offset, kSegmentHeaderBytes)};
-  Bytes bytes(kHeaderBytes);
+  Bytes bytes(kFrameHeaderBytes);
   if (!read(start, bytes)) return std::nullopt;
   ByteReader header(bytes);
-  const uint64_t hash = header.fixed(kHashBytes);
+  const uint64_t hash = header.fixed(kFrameHashBytes);
   const uint64_t length = header.fixed(4);
   if (length > ZSTD_compressBound(kMaxContentBytes)) return std::nullopt;
-  bytes.resize(kHeaderBytes + length);
-  if (!read(start, bytes) || hash_bytes(ByteView(bytes).subspan(kHashBytes), store_id_) != hash)
+  bytes.resize(kFrameHeaderBytes + length);
+  if (!read(start, bytes) ||
+      hash_bytes(ByteView(bytes).subspan(kFrameHashBytes), store_id_) != hash)
     return std::nullopt;
-  LogFrame frame = decode_body(ByteView(bytes).subspan(kHeaderBytes));
+  LogFrame frame = decode_body(ByteView(bytes).subspan(kFrameHeaderBytes));
   if (frame.number != next_number_.value_or(frame.number)) return std::nullopt;
   at = start + bytes.size();
   next_number_ = frame.number + 1;

@@ -8,9 +8,9 @@
 namespace dictfs::store {
 namespace {
 
-constexpr size_t kHashBytes = 5;
+constexpr size_t kPageHashBytes = 5;
 constexpr size_t kPageRefBytes = 6;
-constexpr uint64_t kHighestHash = (uint64_t{1} << 8 * kHashBytes) - 1;
+constexpr uint64_t kHighestHash = (uint64_t{1} << 8 * kPageHashBytes) - 1;
 constexpr size_t kMaxBucketEntries = 48;
 // More than this with one hash are stale or collide; the newest are the likeliest to be live.
 constexpr size_t kMaxSameHash = 4;
@@ -41,9 +41,9 @@ void split(Transaction& transaction, DedupBucket& bucket) {
 DedupBucket DedupBucket::decode(ByteView value) {
   ByteReader in(value);
   DedupBucket bucket;
-  bucket.entries.reserve(value.size() / (kHashBytes + kPageRefBytes) + 1);
+  bucket.entries.reserve(value.size() / (kPageHashBytes + kPageRefBytes) + 1);
   while (!in.done()) {
-    bucket.entries.push_back({in.fixed(kHashBytes), PageRef(in.fixed(kPageRefBytes))});
+    bucket.entries.push_back({in.fixed(kPageHashBytes), PageRef(in.fixed(kPageRefBytes))});
     ByteReader::require(bucket.entries.back().page.run() != RunId::none,
                         "stored dedup entry names no page");
   }
@@ -52,10 +52,10 @@ DedupBucket DedupBucket::decode(ByteView value) {
 
 Bytes DedupBucket::encode() const {
   Bytes value;
-  value.reserve(entries.size() * (kHashBytes + kPageRefBytes));
+  value.reserve(entries.size() * (kPageHashBytes + kPageRefBytes));
   ByteWriter out(value);
   for (const DedupEntry& entry : entries) {
-    out.fixed(entry.hash, kHashBytes);
+    out.fixed(entry.hash, kPageHashBytes);
     out.fixed(entry.page.bits(), kPageRefBytes);
   }
   return value;

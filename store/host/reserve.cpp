@@ -12,7 +12,7 @@ namespace {
 constexpr size_t kMaxSpares = 8;
 // More than this many segments go back to the host, whose other users are waiting too.
 constexpr uint64_t kMaxSpareSegments = 4;
-constexpr uint64_t kStepBytes = 256 * kKiB;
+constexpr uint64_t kSpareStepBytes = 256 * kKiB;
 // What the reserve leaves free under a strict quota.
 constexpr uint64_t kQuotaSlackBytes = 2 * kMiB;
 
@@ -64,7 +64,7 @@ bool Reserve::attempt(const std::function<void()>& write) {
 }
 
 uint64_t Reserve::goal_for(uint64_t store_bytes) const {
-  return std::min(segment_bytes_, (store_bytes / kStepBytes + 2) * kStepBytes);
+  return std::min(segment_bytes_, (store_bytes / kSpareStepBytes + 2) * kSpareStepBytes);
 }
 
 bool Reserve::hold(uint64_t store_bytes) {
@@ -148,7 +148,7 @@ void Reserve::spend_on(Purpose purpose, const std::function<void()>& write) {
   is_tight_ = true;
   // Held through the further attempts, so that hold() cannot take the space back first.
   const Lock lock(mutex_);
-  for (uint64_t step = kStepBytes; !spares_.empty(); step *= 2) {
+  for (uint64_t step = kSpareStepBytes; !spares_.empty(); step *= 2) {
     // A little at first, since whatever is filling the disk will take all that this write leaves.
     // But btrfs frees nothing until the whole file goes.
     Spare& spare = spares_.back();

@@ -15,7 +15,7 @@ namespace {
 constexpr std::string_view kHeaderMagic = "dictfseg";
 constexpr std::string_view kFooterMagic = "dictfend";
 constexpr size_t kBlockBytes = 4 * kKiB;
-constexpr size_t kHashBytes = 8;
+constexpr size_t kFooterHashBytes = 8;
 
 // The damage that a trailer must outlast: one stretch of this length, or this many blocks.
 constexpr uint64_t kStretchBytes = 64 * kKiB;
@@ -79,8 +79,8 @@ Bytes encode_footer(const Footer& footer, uint64_t seed) {
   out.fixed(footer.shape.shard_bytes, 4);
   out.fixed(footer.shape.parity_shards, 4);
   for (const uint32_t sum : footer.checksums) out.fixed(sum, kChecksumBytes);
-  block.resize(kBlockBytes - kHashBytes);
-  out.fixed(hash_bytes(block, seed), kHashBytes);
+  block.resize(kBlockBytes - kFooterHashBytes);
+  out.fixed(hash_bytes(block, seed), kFooterHashBytes);
   return block;
 }
 
@@ -88,8 +88,8 @@ Bytes encode_footer(const Footer& footer, uint64_t seed) {
 std::optional<Footer> parse_footer(ByteView block, uint64_t seed, uint64_t offset) {
   ByteReader in(block);
   if (as_text(in.bytes(kFooterMagic.size())) != kFooterMagic ||
-      hash_bytes(block.first(kBlockBytes - kHashBytes), seed) !=
-          ByteReader(block.last(kHashBytes)).fixed(kHashBytes)) {
+      hash_bytes(block.first(kBlockBytes - kFooterHashBytes), seed) !=
+          ByteReader(block.last(kFooterHashBytes)).fixed(kFooterHashBytes)) {
     return std::nullopt;
   }
   Footer footer{{in.fixed(8), in.fixed(4), in.fixed(4)}};

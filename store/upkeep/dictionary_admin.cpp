@@ -24,7 +24,7 @@ Stored stored_in(MetadataReader& reader) {
   return stored;
 }
 
-void require_valid_name(const std::string& name) {
+void require_dictionary_name(const std::string& name) {
   const bool is_number = name.find_first_not_of("0123456789") == std::string::npos;
   if (name.empty() || (is_valid_name(name) && !is_number)) return;
   throw Error::refused(EINVAL, fmt::format("\"{}\" cannot name a dictionary; choose a name that "
@@ -115,7 +115,7 @@ DictionaryId DictionaryAdmin::find(std::string_view number_or_name) {
 }
 
 DictionaryId DictionaryAdmin::add(Bytes content, codecs::DataType type, const std::string& name) {
-  require_valid_name(name);
+  require_dictionary_name(name);
   const uint64_t hash = hash_bytes(content, 0);
   const auto dictionary =
       codecs::Dictionary::make(codecs::DictionaryKind::fixed, type, std::move(content));

@@ -17,7 +17,7 @@ std::string database_of(const TestStore& store) {
   return store.path() + "/" + kDatabaseFile;
 }
 
-std::string refusal_of(TestStore& store) {
+std::string refusal_to_open(TestStore& store) {
   try {
     store.open(small_options());
   } catch (const Error& error) {
@@ -44,7 +44,7 @@ TEST(MetadataLog, MissingDatabaseIsRebuiltWithNothingLost) {
     seed % 2 == 0 ? store.kill() : store.close();
     std::filesystem::remove(database_of(store));
     if (seed == 3) std::filesystem::remove(store.path() + "/" + kFormatFile);
-    EXPECT_NE(refusal_of(store).find("is missing"), std::string::npos);
+    EXPECT_NE(refusal_to_open(store).find("is missing"), std::string::npos);
     const CheckReport report = repair(store.path());
     EXPECT_FALSE(report.has_loss()) << to_string(report);
     EXPECT_EQ(problems_in(store.path()), "");
@@ -80,8 +80,9 @@ TEST(MetadataLog, DatabaseFromBeforeTheCheckpointIsRefusedAndRebuilt) {
   store.close();
   write_host_file(database_of(store), old);
   const auto files = read_host_folder(store.path());
-  EXPECT_NE(refusal_of(store).find("older than the metadata log; run \"dictfs fsck --repair\""),
-            std::string::npos);
+  EXPECT_NE(
+      refusal_to_open(store).find("older than the metadata log; run \"dictfs fsck --repair\""),
+      std::string::npos);
   EXPECT_TRUE(read_host_folder(store.path()) == files);
   EXPECT_FALSE(repair(store.path()).has_loss());
   store.reopen();

@@ -29,7 +29,7 @@ std::string note_on(const Json& dictionary) {
   return parts;
 }
 
-int run_list(const Arguments& arguments) {
+int run_dict_list(const Arguments& arguments) {
   const Json reply = run_operation(resolve_target(arguments.get("TARGET")), "dict.list", {});
   if (arguments.has("--json")) {
     print_json(reply);
@@ -180,7 +180,7 @@ Command dict_command() {
                .summary = "List the stored dictionaries",
                .parameters = {kTargetParameter, kJsonParameter},
                .examples = {"dictfs dict list ~/data"},
-               .run = run_list,
+               .run = run_dict_list,
                .action = "list the dictionaries of"},
               train_command(),
               import_command(),

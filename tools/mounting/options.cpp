@@ -62,7 +62,7 @@ bool is_known(std::string_view option) {
   }
 }
 
-UsageError unknown_option(std::string_view option) {
+UsageError unknown_mount_option(std::string_view option) {
   const std::string_view name = option.substr(0, option.find('='));
   if (name == "fsname" || name == "subtype") {
     return UsageError(
@@ -88,7 +88,7 @@ MountOptions::MountOptions(const std::vector<std::string>& lists, bool sloppy) {
       if (is_known(option)) {
         options_.emplace_back(option);
       } else if (!sloppy) {
-        throw unknown_option(option);
+        throw unknown_mount_option(option);
       }
     }
   }

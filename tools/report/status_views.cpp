@@ -52,7 +52,7 @@ std::string label_text(std::string_view bytes) {
   return text;
 }
 
-std::string local_time(const Json& seconds) {
+std::string minute_text(const Json& seconds) {
   const auto time = seconds.get<time_t>();
   tm parts{};
   std::array<char, 32> text{};
@@ -69,7 +69,7 @@ std::string space_text(const Json& space) {
 
 std::string scrub_text(const Json& scrub) {
   if (scrub.is_null()) return "never";
-  return fmt::format("{}; checked {}, healed {}, left {}", local_time(scrub.at("finished")),
+  return fmt::format("{}; checked {}, healed {}, left {}", minute_text(scrub.at("finished")),
                      format_size(scrub.at("checked_bytes")), with_commas(scrub.at("healed")),
                      count_of(scrub.at("unhealed"), "problem"));
 }
@@ -103,7 +103,7 @@ std::string status_text(const Json& status, const std::string& title) {
   table.add({"last scrub", scrub_text(status.at("last_scrub"))});
   if (const Json& scrub = status.at("unfinished_scrub"); !scrub.is_null()) {
     table.add({scrub.at("running").get<bool>() ? "scrubbing" : "interrupted scrub",
-               fmt::format("since {}; checked {}", local_time(scrub.at("started")),
+               fmt::format("since {}; checked {}", minute_text(scrub.at("started")),
                            format_size(scrub.at("checked_bytes")))});
   }
   constexpr size_t kLineBytes = 60;

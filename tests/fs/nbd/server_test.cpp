@@ -17,7 +17,7 @@ namespace {
 
 using namespace std::chrono_literals;
 
-constexpr size_t kGreetingBytes = 18;
+constexpr size_t kHelloBytes = 18;
 constexpr size_t kSimpleReplyBytes = 16;
 
 class Client {
@@ -58,8 +58,7 @@ class NbdServer : public testing::Test {
     constexpr size_t kSizeAndFlagsBytes = 10;
     Client client(path);
     client.say(join({hello(), option(Option::export_name)}));
-    EXPECT_EQ(client.hear(kGreetingBytes + kSizeAndFlagsBytes),
-              kGreetingBytes + kSizeAndFlagsBytes);
+    EXPECT_EQ(client.hear(kHelloBytes + kSizeAndFlagsBytes), kHelloBytes + kSizeAndFlagsBytes);
     return client;
   }
 
@@ -132,7 +131,7 @@ TEST_F(NbdServer, AtTheLimitOnlyAClientThatIsStillNegotiatingMakesWay) {
   const Client first = open();
   const Client idler(path);
   const Client second = open();
-  EXPECT_LE(idler.hear(kMiB), kGreetingBytes);
+  EXPECT_LE(idler.hear(kMiB), kHelloBytes);
   EXPECT_EQ(Client(path).hear(1), 0);
   EXPECT_TRUE(first.can_read());
   EXPECT_TRUE(second.can_read());
@@ -141,7 +140,7 @@ TEST_F(NbdServer, AtTheLimitOnlyAClientThatIsStillNegotiatingMakesWay) {
 TEST_F(NbdServer, OnlyTheHandshakeHasADeadline) {
   start({.handshake_time = 500ms});
   const Client client = open();
-  EXPECT_EQ(Client(path).hear(kMiB), kGreetingBytes);
+  EXPECT_EQ(Client(path).hear(kMiB), kHelloBytes);
   EXPECT_TRUE(client.can_read());
 }
 

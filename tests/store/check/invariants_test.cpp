@@ -213,8 +213,8 @@ const std::vector<Breach> kSpaceBreaches = {
      "the number of the latest snapshot"},
 };
 
-struct Original {
-  Original() {
+struct Intact {
+  Intact() {
     fill_specimen(store, 5);
     seen = observe(store);
     store.close();
@@ -223,15 +223,15 @@ struct Original {
   Observation seen;
 };
 
-const Original& original() {
-  static const Original made;
+const Intact& intact() {
+  static const Intact made;
   return made;
 }
 
 class BrokenRule : public testing::TestWithParam<Breach> {};
 
 TEST_P(BrokenRule, IsNamedAndRepaired) {
-  TestStore store(small_options(), original().store.path());
+  TestStore store(small_options(), intact().store.path());
   Saboteur saboteur(store);
   GetParam().commit(saboteur);
   store.store().flush();
@@ -245,7 +245,7 @@ TEST_P(BrokenRule, IsNamedAndRepaired) {
   store.reopen();
   const Observation after = observe(store);
   for (const auto& [path, file] : after.files) EXPECT_FALSE(file.has_error) << path;
-  for (const auto& [path, file] : original().seen.files) {
+  for (const auto& [path, file] : intact().seen.files) {
     if (path.find(GetParam().harmed) != std::string::npos) continue;
     EXPECT_TRUE(after.files.contains(path) && after.files.at(path).content == file.content) << path;
   }
@@ -257,7 +257,7 @@ INSTANTIATE_TEST_SUITE_P(Space, BrokenRule, testing::ValuesIn(kSpaceBreaches),
                          testing::PrintToStringParamName());
 
 TEST(Repair, UnreachableFilesAndLostSnapshotsKeepTheirContent) {
-  TestStore store(small_options(), original().store.path());
+  TestStore store(small_options(), intact().store.path());
   Saboteur saboteur(store);
   const std::string folder = "/#" + std::to_string(number(saboteur.id("a/b")));
   saboteur.erase(saboteur.entry("a/b"));
@@ -265,7 +265,7 @@ TEST(Repair, UnreachableFilesAndLostSnapshotsKeepTheirContent) {
   store.close();
   repair(store.path());
   store.reopen();
-  const auto& before = original().seen.files;
+  const auto& before = intact().seen.files;
   for (const char* top : {"lost+found", ".snapshots/second", ".snapshots/recovered-1"}) {
     EXPECT_EQ(store.read(top + folder + "/c/leaf"), before.at("/a/b/c/leaf").content) << top;
   }
@@ -275,7 +275,7 @@ TEST(Repair, UnreachableFilesAndLostSnapshotsKeepTheirContent) {
 }
 
 TEST(Check, WhatACrashLeavesIsClean) {
-  TestStore store(small_options("dedup"), original().store.path());
+  TestStore store(small_options("dedup"), intact().store.path());
   store.fs().holds().open({store.write("open", as_bytes("unlinked"))}, true);
   store.unlink("open");
   Saboteur saboteur(store);
