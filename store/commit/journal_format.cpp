@@ -14,7 +14,7 @@ constexpr size_t kPartHeaderBytes = 40;
 constexpr size_t kAlignment = 8;
 constexpr size_t kPartBytes = 512 * kKiB;
 
-enum class Entry : uint8_t { rows = 0, page = 1, dropped_page = 2 };
+enum class EntryKind : uint8_t { rows = 0, page = 1, dropped_page = 2 };
 
 uint64_t aligned(uint64_t length) {
   return divide_up(length, kAlignment) * kAlignment;
@@ -133,15 +133,15 @@ class Reader {
 
   void take_entries(const Bytes& body) {
     for (ByteReader in(body); !in.done();) {
-      const auto entry = static_cast<Entry>(in.varint(number(Entry::dropped_page)));
-      if (entry == Entry::rows) {
+      const auto entry = static_cast<EntryKind>(in.varint(number(EntryKind::dropped_page)));
+      if (entry == EntryKind::rows) {
         const ByteView rows = in.sized_bytes();
         if (contents_.end >= marks_.rows_from) decode_changes(rows, contents_.rows);
         continue;
       }
       const PagePlace place{InodeId{in.varint(kInodeLimit - 1)},
                             PageIndex{in.varint(kMaxFileBytes / kPageBytes - 1)}};
-      if (entry == Entry::dropped_page) {
+      if (entry == EntryKind::dropped_page) {
         contents_.pages.erase(place);
         continue;
       }
@@ -201,11 +201,11 @@ void encode_frame(const Frame& frame, FrameStart start, FunctionRef<void(ByteVie
     start.position += part.size();
     part.resize(kPartHeaderBytes);
   };
-  out.varint(number(Entry::rows));
+  out.varint(number(EntryKind::rows));
   out.sized_bytes(frame.rows);
   for (const BufferedPage& page : frame.pages) {
     if (part.size() >= kPartBytes) end_part(false);
-    out.varint(number(page.bytes ? Entry::page : Entry::dropped_page));
+    out.varint(number(page.bytes ? EntryKind::page : EntryKind::dropped_page));
     out.varint(number(page.inode));
     out.varint(number(page.index));
     if (page.bytes) out.sized_bytes(without_trailing_zeros(*page.bytes));

@@ -26,7 +26,7 @@ void drop_dead(MetadataReader& reader, DedupBucket& bucket) {
 }
 
 // Moves the lower half into a row of its own. Entries with one hash stay together.
-void split(Transaction& transaction, DedupBucket& bucket) {
+void split_bucket(Transaction& transaction, DedupBucket& bucket) {
   auto& entries = bucket.entries;
   std::ranges::stable_sort(entries, {}, &DedupEntry::hash);
   const uint64_t boundary = entries[entries.size() / 2].hash;
@@ -87,7 +87,7 @@ void add_dedup_entry(Transaction& transaction, const DedupEntry& entry) {
   entries.push_back(entry);
   if (entries.size() > kMaxBucketEntries) {
     drop_dead(transaction, bucket);
-    if (entries.size() > kMaxBucketEntries * 3 / 4) split(transaction, bucket);
+    if (entries.size() > kMaxBucketEntries * 3 / 4) split_bucket(transaction, bucket);
   }
   transaction.put(key, bucket.encode());
 }

@@ -24,7 +24,7 @@ constexpr uint64_t kDependentsTag = 3;
 constexpr uint64_t kPrivateTag = 4;
 
 constexpr uint64_t kQuadLimit = kRunLimit * kRunSlots / kGroupPages;
-constexpr const char* kMalformed = "stored run is malformed";
+constexpr const char* kMalformedRun = "stored run is malformed";
 
 void read_slots(ByteReader& in, std::vector<Run::Slot>& slots) {
   slots.reserve(std::min(kRunSlots, in.remaining() / 2));
@@ -38,7 +38,7 @@ void read_slots(ByteReader& in, std::vector<Run::Slot>& slots) {
     }
     if ((head & kSlotNewReferences) != 0) state.references = in.varint();
     state.record_bytes = head & kSlotLengthMask;
-    ByteReader::require(state.record_bytes > 0 && slots.size() < kRunSlots, kMalformed);
+    ByteReader::require(state.record_bytes > 0 && slots.size() < kRunSlots, kMalformedRun);
     slots.push_back(state);
   }
 }
@@ -51,14 +51,14 @@ void read_links(const Fields& fields, std::vector<Run::Slot>& slots) {
        followers &= followers - 1) {
     const size_t slot = std::countr_zero(followers);
     ByteReader::require(slot % kGroupPages != 0 && has_record(slot) && has_record(slot - 1),
-                        kMalformed);
+                        kMalformedRun);
     slots[slot].follows = true;
   }
   uint64_t quad = 0;
   for (ByteReader in(fields.bytes(kBasesTag)); !in.done();) {
     const uint8_t head = in.byte();
     const size_t slot = head / 2;
-    ByteReader::require(has_record(slot) && !slots[slot].follows, kMalformed);
+    ByteReader::require(has_record(slot) && !slots[slot].follows, kMalformedRun);
     slots[slot].bases = read_bases(in, head % 2 + 1, quad);
   }
   size_t slot = 0;
@@ -66,7 +66,7 @@ void read_links(const Fields& fields, std::vector<Run::Slot>& slots) {
     const size_t end = slot + in.byte();
     for (const uint64_t count = in.varint(); slot < end; ++slot) {
       if (count == 0) continue;
-      ByteReader::require(has_record(slot), kMalformed);
+      ByteReader::require(has_record(slot), kMalformedRun);
       slots[slot].dependents = count;
     }
   }

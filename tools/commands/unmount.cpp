@@ -23,6 +23,8 @@
 namespace dictfs::tools {
 namespace {
 
+using Clock = std::chrono::steady_clock;
+
 namespace control = fs::control;
 
 Error busy(const std::string& mount_point) {
@@ -85,7 +87,6 @@ Error kept_elsewhere(pid_t pid) {
 
 // The process is asked first, since it may be gone a moment after the unmount.
 void detach_and_await_close(const MountEntry& mount, const MountServer& server) {
-  using Clock = std::chrono::steady_clock;
   std::optional<Clock::time_point> next_check;
   bool is_detached = false;
   const auto on_ready = [&](const control::Json& /*notice*/) {
