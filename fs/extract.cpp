@@ -14,6 +14,7 @@
 #include "fs/attributes.h"
 #include "fs/extract_content.h"
 #include "fs/extract_target.h"
+#include "fs/flags.h"
 #include "fs/node.h"
 #include "store/check/offline_store.h"
 
@@ -105,6 +106,7 @@ class Extractor {
       if (id != kSnapshotsFolder) return TreeView(reader, id.snapshot).inode(id.inode);
       Inode folder = TreeView(reader).inode(InodeId::root);
       folder.settings = {};
+      folder.flags = 0;
       return folder;
     });
   }
@@ -189,9 +191,18 @@ class Extractor {
     count_entry();
   }
 
+  void count_flags(bool are_kept) { report_.flags_not_kept += are_kept ? 0 : 1; }
+
   void leave() {
     const Level& level = levels_.back();
-    if (level.folder.is_new) copy_status(level.id, inode_of(level.id), level.folder.fd, "");
+    if (levels_.size() == 1) {
+      for (const auto& [path, flags] : late_flags_) count_flags(add_flags(level.folder, path, flags));
+    }
+    if (level.folder.is_new) {
+      const Inode inode = inode_of(level.id);
+      copy_status(level.id, inode, level.folder.fd, "");
+      count_flags(add_flags(level.folder.fd, inode.flags));
+    }
     levels_.pop_back();
   }
 
@@ -214,6 +225,11 @@ class Extractor {
       throw;
     }
     copy_status(item.id, inode, file ? file : parent.fd, file ? "" : item.name);
+    if (file && inode.links > 1 && (inode.flags & kProtectingFlags) != 0) {
+      late_flags_.emplace_back(path_, inode.flags);
+    } else if (file) {
+      count_flags(add_flags(file, inode.flags));
+    }
     if (inode.links > 1) first_paths_.emplace(item.id.bits(), path_);
     count_entry();
   }
@@ -249,6 +265,8 @@ class Extractor {
   std::string path_;  // Of the item at hand.
   std::unordered_set<uint64_t> entered_;
   std::unordered_map<uint64_t, std::string> first_paths_;  // Of files with several names.
+  // Those that would keep a file from getting its other names.
+  std::vector<std::pair<std::string, uint32_t>> late_flags_;
 };
 
 void require_apart(const std::string& store_path, const std::string& destination) {

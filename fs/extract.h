@@ -1,4 +1,4 @@
-// Copies files out of a store in any state, without a mount.
+// Copies files out of an image, or a store in any state, without a mount.
 #pragma once
 
 #include <string>
@@ -14,6 +14,8 @@ struct ExtractReport {
   uint64_t bytes = 0;
   // Entries that now belong to the caller, who may not give them away.
   uint64_t owners_not_kept = 0;
+  // Entries whose chattr flags the host, or the caller's rights, did not allow.
+  uint64_t flags_not_kept = 0;
   // What is missing from the copy, by its path in the store.
   std::vector<store::Problem> unsaved;
 };

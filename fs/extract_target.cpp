@@ -2,6 +2,8 @@
 
 #include <fcntl.h>
 #include <fmt/core.h>
+#include <linux/fs.h>
+#include <sys/ioctl.h>
 #include <sys/xattr.h>
 
 #include <algorithm>
@@ -10,6 +12,7 @@
 
 #include "base/text.h"
 #include "fs/acl.h"
+#include "fs/flags.h"
 
 namespace dictfs::fs {
 namespace {
@@ -32,6 +35,17 @@ void drop_inherited_acls(const Descriptor& fd) {
 
 timespec to_timespec(const store::Timestamp& time) {
   return {static_cast<time_t>(time.seconds), static_cast<long>(time.nanoseconds)};
+}
+
+// The folder that holds the last of `names`. Empty, with errno set, on failure.
+Descriptor open_holder(const TargetFolder& top, std::span<const std::string_view> names) {
+  Descriptor folder(fcntl(top.fd.get(), F_DUPFD_CLOEXEC, 0));
+  for (const std::string_view step : names.first(names.size() - 1)) {
+    if (!folder) break;
+    folder = Descriptor(openat(folder.get(), std::string(step).c_str(),
+                               O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC));
+  }
+  return folder;
 }
 
 }  // namespace
@@ -75,16 +89,30 @@ Descriptor make_node(const TargetFolder& parent, const std::string& name,
 void make_hard_link(const TargetFolder& top, std::string_view first, const TargetFolder& parent,
                     const std::string& name) {
   const auto names = split(first, '/');
-  Descriptor folder;
-  for (const std::string_view step : std::span(names).first(names.size() - 1)) {
-    folder =
-        Descriptor(checked(openat(folder ? folder.get() : top.fd.get(), std::string(step).c_str(),
-                                  O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC),
-                           "cannot link it"));
-  }
-  checked(linkat(folder ? folder.get() : top.fd.get(), std::string(names.back()).c_str(),
-                 parent.fd.get(), name.c_str(), 0),
+  const Descriptor folder = open_holder(top, names);
+  checked(folder.get(), "cannot link it");
+  checked(linkat(folder.get(), std::string(names.back()).c_str(), parent.fd.get(), name.c_str(), 0),
           "cannot link it");
+}
+
+bool add_flags(const Descriptor& fd, uint32_t flags) {
+  const auto add = [&](uint32_t some) {
+    uint32_t present = 0;
+    if (some == 0) return true;
+    if (ioctl(fd.get(), FS_IOC_GETFLAGS, &present) != 0) return false;
+    present |= some;
+    return ioctl(fd.get(), FS_IOC_SETFLAGS, &present) == 0;
+  };
+  // Apart, since only root may set the protecting ones.
+  const bool has_plain = add(flags & kKnownFlags & ~kProtectingFlags);
+  return add(flags & kProtectingFlags) && has_plain;
+}
+
+bool add_flags(const TargetFolder& top, std::string_view path, uint32_t flags) {
+  const auto names = split(path, '/');
+  const Descriptor file(openat(open_holder(top, names).get(), std::string(names.back()).c_str(),
+                               O_RDONLY | O_NONBLOCK | O_NOFOLLOW | O_CLOEXEC));
+  return file && add_flags(file, flags);
 }
 
 void write_at(const Descriptor& file, uint64_t offset, ByteView bytes) {

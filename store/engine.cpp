@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "store/commit/rewrite.h"
 #include "store/host/layout.h"
+#include "store/image/image_directory.h"
 #include "store/meta/database_file.h"
 #include "store/segments/seal.h"
 
@@ -27,7 +28,7 @@ constexpr uint64_t kMaxRestingJournalBytes = 4 * kMiB;
 constexpr uint64_t kMaxUnnamedSegments = 64;
 
 std::unique_ptr<Directory> open_directory(const std::string& path, const OpenOptions& open) {
-  auto directory = open_host_directory(path);
+  auto directory = open_store_directory(path);
   if (open.wrap_directory) directory = open.wrap_directory(std::move(directory));
   return directory;
 }

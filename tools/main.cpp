@@ -28,6 +28,8 @@ Command all_commands() {
               scrub_command(),
               fsck_command(),
               extract_command(),
+              import_command(),
+              pack_command(),
               serve_command(),
               compact_command(),
               recompress_command(),

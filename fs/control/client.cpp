@@ -11,6 +11,7 @@
 #include <chrono>
 #include <cstddef>
 #include <nlohmann/json.hpp>
+#include <utility>
 
 #include "fs/control/protocol.h"
 
@@ -84,6 +85,11 @@ Json Client::status(std::chrono::seconds patience) {
 }
 
 void Client::send(std::string_view bytes) {
+  if (stream_ >= 0) {
+    const Descriptor copy(fcntl(std::exchange(stream_, -1), F_DUPFD_CLOEXEC, 0));
+    if (!copy) throw Error::io(errno, "cannot pass a socket on");
+    if (!send_with_folder(socket_.get(), kStreamMark, copy)) return;
+  }
   if (store_folder_) {
     if (!send_with_folder(socket_.get(), bytes.front(), store_folder_)) return;
     bytes.remove_prefix(1);

@@ -28,6 +28,10 @@ class Client {
   // 0. Throws as call() does, or ETIMEDOUT.
   Json status(std::chrono::seconds patience);
 
+  // Has the next call take along a socket for bulk data, which the operation gets as Call::stream.
+  // It must stay open until the call has returned.
+  void attach_stream(int socket) { stream_ = socket; }
+
   // Returns the reply, or throws the operation's error: ESHUTDOWN if the server was closing and did
   // not begin, ECONNRESET if it went away. `progress` is called several times a second even when
   // there is no news. If it throws ECANCELED, this cancels the work and waits for it to stop; any
@@ -44,6 +48,7 @@ class Client {
 
   Descriptor socket_;
   Descriptor store_folder_;  // If set, it goes with the request as proof.
+  int stream_ = -1;
   std::string received_;
   size_t searched_bytes_ = 0;  // So many at the start of received_ hold no newline.
 };

@@ -32,8 +32,12 @@ void Connection::serve() {
   close_after(kPatience);
   socket_.async_wait(Socket::wait_read, [this, self = shared_from_this()](const ErrorCode& error) {
     char first = 0;
-    const auto proof = error ? std::nullopt : receive_with_folder(socket_.native_handle(), first);
+    auto proof = error ? std::nullopt : receive_with_folder(socket_.native_handle(), first);
     if (!proof) return close();
+    if (first == kStreamMark && *proof && !stream_) {
+      stream_ = std::move(*proof);
+      return serve();
+    }
     const std::string key = folder_key(*proof);
     if (!key.empty() && key == folder_key(server_.folder)) reaches_store_ = true;
     input_ = first;
@@ -130,7 +134,8 @@ void Connection::run_call(const Operation& operation, const Json& request) {
   try {
     struct stat folder {};
     const bool is_own = fstat(server_.folder.get(), &folder) == 0 && folder.st_uid == geteuid();
-    const Call call{server_.filesystem, request, progress, cancel_.get_token(), notify, is_own};
+    const Call call{server_.filesystem, request, progress, cancel_.get_token(), notify, is_own,
+                    stream_.get()};
     last_line = encode_message({{"reply", operation.run(call)}});
   } catch (const Error& error) {
     last_line = encode_error(error);

@@ -72,6 +72,7 @@ class Connection : public std::enable_shared_from_this<Connection> {
   Socket socket_;
   boost::asio::steady_timer deadline_;
   bool reaches_store_;
+  Descriptor stream_;
   std::stop_source cancel_;
   std::string input_;
   char unexpected_byte_ = 0;

@@ -5,6 +5,7 @@
 #include "codecs/user_training.h"
 #include "fs/control/operations.h"
 #include "fs/filesystem.h"
+#include "store/host/image_path.h"
 
 namespace dictfs::fs::control {
 namespace {
@@ -17,6 +18,7 @@ Json list(const Call& call) {
   store::Store& store = call.filesystem.store();
   // What was just written has no dictionaries until it leaves the write buffer.
   if (store.writable()) store::fits([&] { store.flush(); });
+  const size_t copies = store::is_image(store.path()) ? 1 : DictionaryInfo::kCopies;
   Json dictionaries = Json::array();
   for (const auto& [id, info] : store.dictionaries()) {
     dictionaries.push_back({{"id", id},
@@ -27,7 +29,7 @@ Json list(const Call& call) {
                             {"retired", info.retired},
                             {"pages", info.pages},
                             {"content_bytes", info.content_bytes},
-                            {"stored_bytes", DictionaryInfo::kCopies * info.packed_bytes},
+                            {"stored_bytes", copies * info.packed_bytes},
                             {"parts", info.parts}});
   }
   return {{"dictionaries", std::move(dictionaries)}};

@@ -11,6 +11,7 @@ OperationTable standard_operations() {
   add_report_operations(table);
   add_dictionary_operations(table);
   add_health_operations(table);
+  add_import_operation(table);
   add_upkeep_operations(table);
   return table;
 }

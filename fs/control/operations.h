@@ -8,6 +8,7 @@ namespace dictfs::fs::control {
 void add_report_operations(OperationTable& table);
 void add_dictionary_operations(OperationTable& table);
 void add_health_operations(OperationTable& table);
+void add_import_operation(OperationTable& table);
 void add_upkeep_operations(OperationTable& table);
 
 }  // namespace dictfs::fs::control

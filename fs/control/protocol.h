@@ -19,6 +19,9 @@ namespace dictfs::fs::control {
 inline constexpr size_t kMaxRequestBytes = 128 * kMiB;
 inline constexpr size_t kMaxReplyBytes = 1024 * kMiB;
 
+// Before its request, a client may send this byte with a socket for bulk data. JSON passes over it.
+inline constexpr char kStreamMark = ' ';
+
 inline constexpr const char* kOnlyOwnerAndRoot =
     "permission denied; only the store's owner and root may do this";
 

@@ -54,7 +54,7 @@ class ByteMessage {
 }  // namespace
 
 Descriptor open_folder(const std::string& path) {
-  return Descriptor(open(path.c_str(), O_PATH | O_DIRECTORY | O_CLOEXEC));
+  return Descriptor(open(path.c_str(), O_PATH | O_CLOEXEC));
 }
 
 std::string folder_key(const Descriptor& folder) {

@@ -6,6 +6,7 @@
 
 #include "fs/filesystem.h"
 #include "fs/report/page_counter.h"
+#include "store/host/image_path.h"
 
 namespace dictfs::fs::report {
 namespace {
@@ -159,11 +160,12 @@ Usage measure_usage(Filesystem& filesystem, std::string_view path, size_t max_di
   walk.run(top, std::string(path.substr(0, path.find_last_not_of('/') + 1)));
   usage.directories = walk.largest_directories(max_directories);
 
+  const size_t copies = store::is_image(store.path()) ? 1 : store::DictionaryInfo::kCopies;
   for (const auto& [id, info] : store.dictionaries()) {
     if (!is_root && !counter.dictionaries().contains(id)) continue;
     DictionaryUsage& kind = usage.dictionaries[store::number(info.kind)];
     ++kind.count;
-    kind.own_bytes += info.packed_bytes * store::DictionaryInfo::kCopies;
+    kind.own_bytes += info.packed_bytes * copies;
   }
   if (is_root) usage.store = measure_store(store, counter, usage.dictionary_bytes());
   return usage;

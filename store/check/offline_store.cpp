@@ -13,7 +13,9 @@
 #include "store/commit/rewrite.h"
 #include "store/common/operations.h"
 #include "store/common/options.h"
+#include "store/host/image_path.h"
 #include "store/host/layout.h"
+#include "store/image/image_directory.h"
 #include "store/meta/database_builder.h"
 #include "store/meta/database_file.h"
 
@@ -85,7 +87,7 @@ OfflineStore::OfflineStore(const std::string& path, Access access, const Progres
     : access_(access),
       progress_(progress),
       lock_(lock_existing_store(path, access == Access::repair)),
-      directory_(open_host_directory(path)),
+      directory_(open_store_directory(path)),
       reserve_(*directory_, 0),
       segment_store_(open_segment_folder(*directory_, reserve_)) {
   lmdb::require_known_version();
@@ -216,7 +218,7 @@ void OfflineStore::recover_state(const Stamp& stamp) {
 }
 
 void OfflineStore::inspect() {
-  if (!state_.stamp.is_format_1()) {
+  if (!state_.stamp.is_format_1() && !is_image(directory_->path())) {
     if (const auto fault =
             find_log_fault(*segment_store_, format_.store_id, state_.stamp.log, progress_)) {
       report_.problems.push_back({Kind::segment, *fault + "; the log can be written anew"});

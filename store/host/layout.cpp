@@ -10,6 +10,7 @@
 #include <charconv>
 
 #include "base/error.h"
+#include "store/host/image_path.h"
 
 namespace dictfs::store {
 namespace {
@@ -48,6 +49,7 @@ std::optional<SegmentId> parse_segment_file_name(std::string_view name, SegmentK
 
 FolderKind classify_folder(const std::string& path) {
   if (access(path.c_str(), F_OK) != 0 && errno == ENOENT) return FolderKind::vacant;
+  if (is_image_and_no_other_file(path)) return FolderKind::store;
   const auto directory = open_host_directory(path);
   // Spares a store of many segments the listing.
   if (directory->size_of(kFormatFile) && directory->size_of(kDatabaseFile))
@@ -77,7 +79,12 @@ Error foreign_folder_error() {
 }
 
 Descriptor lock_store(const std::string& path, bool exclusive) {
-  Descriptor fd(open(path.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+  const bool is_file = is_image(path);
+  if (is_file && exclusive) {
+    throw Error::refused(EROFS,
+                         "an image cannot be changed; \"dictfs import\" copies it into a store");
+  }
+  Descriptor fd(open(path.c_str(), O_RDONLY | (is_file ? 0 : O_DIRECTORY) | O_CLOEXEC));
   if (fd && flock(fd.get(), (exclusive ? LOCK_EX : LOCK_SH) | LOCK_NB) == 0) return fd;
   const int code = errno;
   if (code == EWOULDBLOCK) throw Error::refused(EBUSY, "the store is in use by another process");

@@ -2,6 +2,8 @@
 
 #include <cerrno>
 
+#include "store/tree/unfinished.h"
+
 namespace dictfs::store {
 namespace {
 
@@ -97,7 +99,8 @@ codecs::Policy policy_of(TreeView& tree, const Inode& inode, codecs::Mode mount_
   // A deleted file that is still open must not get back into the dictionaries after a purge.
   return {.mode = settings.mode.value_or(mount_mode),
           .type = settings.type.value_or(inode.guessed_type),
-          .learn = inode.links > 0 && settings.learn.value_or(true)};
+          .learn = (inode.links > 0 || (inode.flags & kUnfinishedFlag) != 0) &&
+                   settings.learn.value_or(true)};
 }
 
 }  // namespace dictfs::store

@@ -3,6 +3,6 @@ sample_data_dep = declare_dependency(
   dependencies: [base_dep])
 
 test_store_dep = declare_dependency(
-  link_with: static_library('test_store', 'closed_store.cpp', 'test_store.cpp',
-    dependencies: [fs_dep], override_options: test_options),
+  link_with: static_library('test_store', 'closed_store.cpp', 'image_specimen.cpp', 'test_store.cpp',
+    dependencies: [fs_dep, sample_data_dep], override_options: test_options),
   dependencies: [fs_dep, sample_data_dep])

@@ -6,7 +6,7 @@ import re
 from support.program import ROOT
 
 TOP = ["base", "codecs", "store", "fs", "tools"]
-STORE = ["common", "host", "meta", "tree", "segments", "commit", "data", "upkeep", "check", ""]
+STORE = ["common", "host", "meta", "tree", "segments", "commit", "data", "upkeep", "image", "check", ""]
 
 
 def sources(*folders):

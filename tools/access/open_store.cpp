@@ -14,6 +14,7 @@
 #include "base/log.h"
 #include "base/text.h"
 #include "fs/control/client.h"
+#include "store/host/image_path.h"
 #include "store/host/layout.h"
 #include "store/store.h"
 #include "tools/access/mount_server.h"
@@ -94,7 +95,7 @@ bool has_store_files(const std::string& folder) {
   const auto has = [&](const char* name) {
     return access((folder + "/" + name).c_str(), F_OK) == 0;
   };
-  return has(store::kFormatFile) && has(store::kDatabaseFile);
+  return (has(store::kFormatFile) && has(store::kDatabaseFile)) || store::is_image(folder);
 }
 
 bool is_free(const std::string& path, bool exclusive) {

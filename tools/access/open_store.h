@@ -11,7 +11,8 @@ struct OpenOptions;
 
 namespace dictfs::tools {
 
-// Tells a store from a folder of the user's, even one with a file called "format". Never throws.
+// Tells a store or an image from a folder or file of the user's, even a folder with a file called
+// "format". Never throws.
 bool has_store_files(const std::string& folder);
 
 // False if another process's lock stands in the way of this one.

@@ -9,6 +9,7 @@
 
 #include "fs/control/client.h"
 #include "fs/filesystem.h"
+#include "store/host/image_path.h"
 #include "store/host/layout.h"
 #include "tools/access/mount_server.h"
 #include "tools/access/mount_table.h"
@@ -61,6 +62,7 @@ Target resolve_target(const std::string& path) {
     if (!is_inner_store) return target_in_mount(location->path, *location->mount);
   }
   struct stat status {};
+  if (store::is_image(path)) return {location->path};
   if (stat(path.c_str(), &status) != 0 || !S_ISDIR(status.st_mode) ||
       store::classify_folder(path) != store::FolderKind::store) {
     throw Error::refused(EINVAL,
@@ -70,6 +72,13 @@ Target resolve_target(const std::string& path) {
 }
 
 Target resolve_inner_target(const std::string& path) {
+  // The host cannot follow a path into an image.
+  for (size_t slash = path.find('/', 1); slash != std::string::npos;
+       slash = path.find('/', slash + 1)) {
+    if (!store::is_image(path.substr(0, slash))) continue;
+    return {absolute_path(path.substr(0, slash)),
+            std::filesystem::path(path.substr(slash)).lexically_normal()};
+  }
   const auto location = locate(path);
   if (location && (location->mount || has_store_files(path))) return resolve_target(path);
   const std::string whole = absolute_path(path);

@@ -19,7 +19,7 @@ struct Target {
   std::optional<std::string> mount_point;
 };
 
-// Takes a store, a mount or a path in a mount. Throws a refusal for anything else.
+// Takes a store, an image, a mount or a path in a mount. Throws a refusal for anything else.
 Target resolve_target(const std::string& path);
 // Also takes STORE/PATH for a path inside the store, as if that were mounted. The path may not
 // exist.

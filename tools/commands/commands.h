@@ -6,6 +6,8 @@
 namespace dictfs::tools {
 
 Command extract_command();
+Command import_command();
+Command pack_command();
 Command fsck_command();
 Command scrub_command();
 Command status_command();

@@ -154,7 +154,7 @@ Command train_command() {
           .action = "train a dictionary for"};
 }
 
-Command import_command() {
+Command dict_import_command() {
   return {.name = "import",
           .summary = "Add a dictionary from a file",
           .parameters = {kTargetParameter,
@@ -183,7 +183,7 @@ Command dict_command() {
                .run = run_dict_list,
                .action = "list the dictionaries of"},
               train_command(),
-              import_command(),
+              dict_import_command(),
               {.name = "export",
                .summary = "Write a dictionary to a file in zstd's format",
                .parameters = {kTargetParameter,

@@ -27,6 +27,10 @@ int run_extract(const Arguments& arguments) {
     fmt::print("The owner or group of {} could not be set; root can keep them.\n",
                count_of(report.owners_not_kept, "entry"));
   }
+  if (report.flags_not_kept > 0) {
+    fmt::print("The chattr flags of {} could not be set; that needs root, or another filesystem.\n",
+               count_of(report.flags_not_kept, "entry"));
+  }
   if (report.unsaved.empty()) return 0;
   fmt::print("The copy is incomplete: {}.\n", count_of(report.unsaved.size(), "problem"));
   return ExitCodes().failure;
@@ -37,12 +41,12 @@ int run_extract(const Arguments& arguments) {
 Command extract_command() {
   using enum Parameter::Kind;
   return {.name = "extract",
-          .summary = "Copy files out of a store, also a damaged one, without mounting it",
+          .summary = "Copy files out of a store or image, also a damaged one",
           .details =
-              "Keeps modes, owners, times, attributes, links and holes. Each PATH goes to\n"
-              "DEST/PATH. Nothing is overwritten, and the store is not changed. Bytes that\n"
+              "Keeps modes, owners, times, attributes, flags, links and holes. Each PATH goes\n"
+              "to DEST/PATH. Nothing is overwritten, and the store is not changed. Bytes that\n"
               "cannot be read become zeros; they are listed, and the exit code is then 1.",
-          .parameters = {kStoreParameter,
+          .parameters = {{required, "STORE", "The store's folder, or an image"},
                          {required, "DEST", "The folder to copy into; made if it is missing"},
                          {rest, "PATH", "What to copy; by default all but the snapshots"}},
           .examples = {"dictfs extract data.store rescued",

@@ -14,6 +14,7 @@
 #include "tools/cli/terminal.h"
 #include "tools/commands/commands.h"
 #include "tools/commands/fsck_codes.h"
+#include "store/host/image_path.h"
 
 namespace dictfs::tools {
 namespace {
@@ -36,7 +37,7 @@ Repair repair_asked_for(const Arguments& arguments) {
     throw UsageError("-n cannot go with --repair, -y, -a or -p");
   }
   if (all) return Repair::all;
-  return lossless ? Repair::lossless : Repair::none;
+  return lossless && !store::is_image(arguments.get("STORE")) ? Repair::lossless : Repair::none;
 }
 
 Json to_json(const CheckReport& report, const Outcome& outcome) {
@@ -66,7 +67,9 @@ void print_summary(const std::string& path, const CheckReport& report, const Out
   fmt::print("{}: {}; checked {}, {}, {} and {}\n", path, verdict, count_of(checked.inodes, "file"),
              count_of(checked.snapshots, "snapshot"), count_of(checked.pages, "page"),
              count_of(checked.dictionaries, "dictionary"));
-  if (outcome.code == FsckCode::damaged) {
+  if (outcome.code == FsckCode::damaged && store::is_image(path)) {
+    fmt::print("An image cannot be repaired. \"dictfs extract\" saves all that is readable.\n");
+  } else if (outcome.code == FsckCode::damaged) {
     fmt::print("Nothing was changed. \"dictfs fsck --repair {}\" mends {}.\n", shell_word(path),
                report.has_loss() ? "the store, and gives up what is lost" : "this without loss");
   }
@@ -123,7 +126,7 @@ Command fsck_command() {
               "\n"
               "Exit codes: 0 clean, 1 repaired, 4 damaged and not repaired, 8 could not check,\n"
               "16 wrong usage, 32 interrupted.",
-          .parameters = {kStoreParameter,
+          .parameters = {{required, "STORE", "The store's folder, or an image"},
                          {flag, "-y,--repair", "Mend everything; lost bytes become zeros"},
                          {flag, "-a,-p,--preen", "Mend only if nothing is lost"},
                          {flag, "-n,--no-changes", "Change nothing, which is the default"},

@@ -6,6 +6,7 @@
 
 #include "base/log.h"
 #include "fs/fuse/session.h"
+#include "store/host/image_path.h"
 #include "store/host/layout.h"
 #include "tools/access/mount_table.h"
 #include "tools/access/open_store.h"
@@ -154,7 +155,9 @@ int mount(const Arguments& arguments, const MountOptions& options, Manner manner
   }
   if (manner == Manner::check_only) return 0;
   const auto work = [&](const std::function<void()>& on_mounted) {
-    return mount_and_serve(store_path, mount_point, options, on_mounted);
+    return mount_and_serve(
+        store_path, mount_point,
+        store::is_image(store_path) ? MountOptions({options.joined(), "ro"}) : options, on_mounted);
   };
   return manner == Manner::foreground ? work([] {}) : run_in_background(work);
 }
@@ -200,7 +203,7 @@ Command mount_command() {
   return {.name = "mount",
           .summary = "Mount a store, making it first if need be",
           .details = kOptionsHelp,
-          .parameters = {{required, "STORE", "The store's folder; made if missing or empty"},
+          .parameters = {{required, "STORE", "The store's folder, made if need be; or an image"},
                          kMountPoint,
                          {flag, "-f,--foreground", "Stay in front and log to standard error"},
                          kOptions},

@@ -8,6 +8,7 @@
 #include "base/log.h"
 #include "base/text.h"
 #include "fs/nbd/serving.h"
+#include "store/host/image_path.h"
 #include "store/host/layout.h"
 #include "tools/access/mount_server.h"
 #include "tools/access/mount_table.h"
@@ -154,7 +155,8 @@ int run_serve(const Arguments& arguments) {
   if (options.asks_for_remount()) throw UsageError("\"remount\" is only for a mount");
   nbd::Offer offer{.names = names_from(arguments),
                    .size_bytes = size_from(arguments),
-                   .read_only = arguments.has("--read-only") || options.read_only()};
+                   .read_only = arguments.has("--read-only") || options.read_only() ||
+                                store::is_image(arguments.get("STORE"))};
   choose_place(arguments, offer);
   const std::string store_path = absolute_path(arguments.get("STORE"));
   catch_stop_signals();
@@ -180,7 +182,7 @@ Command serve_command() {
       .summary = "Offer files of a store as block devices over NBD",
       .details = kDetails,
       .parameters =
-          {{required, "STORE", "The store's folder; with --size, made if need be"},
+          {{required, "STORE", "An image, or a store; with --size, made if need be"},
            {option, "--socket", "Listen on a Unix socket, of mode 0600", "PATH"},
            {option, "--listen", "Listen on a loopback TCP address", "HOST:PORT"},
            {flag, "--allow-remote", "Allow any address, though there is no authentication"},
