@@ -19,8 +19,10 @@ constexpr uint64_t kMinBaseBytes = 384 * kKiB;
 constexpr uint64_t kMaxBaseBytes = 16 * kMiB;
 // What an edit is taken to need before it is known.
 constexpr uint64_t kEditBytes = 8 * kKiB;
-// On a host that promises no blocks, writes are refused while this much is still free.
+// On a host that promises no blocks, writes are refused while this much is still free, or on a
+// small one this share of it.
 constexpr uint64_t kFreeMarginBytes = 64 * kMiB;
+constexpr uint64_t kMarginsPerHost = 8;
 
 }  // namespace
 
@@ -50,8 +52,9 @@ Admission::Claim Admission::try_claim(uint64_t bytes) {
   claimed_bytes_ += bytes;
   Claim claim(this, Release{bytes});
   const uint64_t needed = promised_bytes() + base_bytes();
+  const uint64_t margin = std::min(kFreeMarginBytes, host_.total_bytes / kMarginsPerHost);
   const bool host_allows =
-      host_.keeps_blocks || parts_.directory.space().free_bytes >= 2 * needed + kFreeMarginBytes;
+      host_.keeps_blocks || parts_.directory.space().free_bytes >= 2 * needed + margin;
   const bool granted = host_allows && !parts_.committer.is_stuck() && !hooks_.is_backed_up() &&
                        hold_reserve() && !hooks_.is_too_large() &&
                        parts_.journal.make_room(needed, Purpose::growth);
@@ -75,6 +78,8 @@ Admission::Claim Admission::claim(uint64_t bytes) {
     is_reclaiming_ = true;
     const std::shared_ptr<void> ending(nullptr, [this](void*) { is_reclaiming_ = false; });
     hooks_.reclaim_space();
+    // Such a host counts what was freed only when it syncs.
+    if (!host_.keeps_blocks) parts_.health.watch_sync([this] { parts_.directory.sync(); });
     granted = try_claim(bytes);
     if (metadata_.change_count() == changes) break;
   }

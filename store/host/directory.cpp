@@ -2,7 +2,6 @@
 
 #include <dirent.h>
 #include <fcntl.h>
-#include <linux/btrfs.h>
 #include <linux/fs.h>
 #include <linux/magic.h>
 #include <sys/ioctl.h>
@@ -16,6 +15,7 @@
 
 #include "base/descriptor.h"
 #include "base/error.h"
+#include "store/host/btrfs_quota.h"
 #include "store/host/polled_read.h"
 
 namespace dictfs::store {
@@ -30,23 +30,6 @@ auto checked(const char* verb, const std::string& path, Call call) {
     const int code = errno;
     if (code != EINTR) throw Error::io(code, std::string("cannot ") + verb + " " + path);
   }
-}
-
-// A btrfs quota goes on counting freed blocks, and room for finished work, until btrfs has
-// committed. False, with errno kept, if the error is another or the host is not btrfs.
-bool settles_quota(int fd, int code) {
-  const bool is_settled = code == EDQUOT && ioctl(fd, BTRFS_IOC_SYNC) == 0;
-  errno = code;
-  return is_settled;
-}
-
-// As checked(), for a call that may need room on the filesystem that holds `fd`.
-template <typename Call>
-auto checked_for_room(int fd, const char* verb, const std::string& path, Call call) {
-  return checked(verb, path, [&] {
-    const auto result = call();
-    return result < 0 && settles_quota(fd, errno) ? call() : result;
-  });
 }
 
 HostSpace space_at(int fd, const std::string& path) {
@@ -91,7 +74,7 @@ class HostFile final : public File {
 
   void write(uint64_t offset, ByteView bytes) override {
     for (size_t done = 0; done < bytes.size();) {
-      done += checked_for_room(folder_, "write", path_, [&] {
+      done += checked("write", path_, [&] {
         return pwrite(fd_.get(), &bytes[done], bytes.size() - done,
                       static_cast<off_t>(offset + done));
       });
@@ -99,15 +82,14 @@ class HostFile final : public File {
   }
 
   void truncate(uint64_t size) override {
-    checked_for_room(folder_, "truncate", path_,
-                     [&] { return ftruncate(fd_.get(), static_cast<off_t>(size)); });
+    checked("truncate", path_, [&] { return ftruncate(fd_.get(), static_cast<off_t>(size)); });
   }
 
   void allocate(uint64_t size) override {
     const uint64_t old_size = size_bytes();
     if (size <= old_size) return;
     try {
-      const int result = checked_for_room(folder_, "extend", path_, [&] {
+      const int result = checked("extend", path_, [&] {
         const int outcome = fallocate(fd_.get(), 0, static_cast<off_t>(old_size),
                                       static_cast<off_t>(size - old_size));
         return outcome != 0 && errno == EOPNOTSUPP ? 1 : outcome;
@@ -121,7 +103,7 @@ class HostFile final : public File {
 
   void link(const std::string& name) override {
     const std::string self = "/proc/self/fd/" + std::to_string(fd_.get());
-    checked_for_room(folder_, "name", path_, [&] {
+    checked("name", path_, [&] {
       return linkat(AT_FDCWD, self.c_str(), folder_, name.c_str(), AT_SYMLINK_FOLLOW);
     });
     path_ = path_.substr(0, path_.rfind('/') + 1) + name;
@@ -177,9 +159,8 @@ class HostDirectory final : public Directory {
     const std::string path = path_of(name);
     const bool writes = mode == OpenMode::write || mode == OpenMode::overwrite;
     const int flags = (writes ? O_RDWR | O_CREAT : O_RDONLY) | O_NOFOLLOW;
-    Descriptor fd(checked_for_room(fd_.get(), "open", path, [&] {
-      return openat(fd_.get(), name.c_str(), flags | O_CLOEXEC, 0600);
-    }));
+    Descriptor fd(checked(
+        "open", path, [&] { return openat(fd_.get(), name.c_str(), flags | O_CLOEXEC, 0600); }));
     if (mode == OpenMode::read_scattered) posix_fadvise(fd.get(), 0, 0, POSIX_FADV_RANDOM);
     if (writes) give_to_owner(fd, path);
     if (mode == OpenMode::overwrite) stop_copying_on_write(fd);
@@ -222,21 +203,31 @@ class HostDirectory final : public Directory {
   }
 
   void remove(const std::string& name) override {
-    checked_for_room(fd_.get(), "remove", path_of(name), [&] {
-      return unlinkat(fd_.get(), name.c_str(), 0) == 0 || errno == ENOENT ? 0 : -1;
-    });
+    checked("remove", path_of(name),
+            [&] { return unlinkat(fd_.get(), name.c_str(), 0) == 0 || errno == ENOENT ? 0 : -1; });
   }
 
   void rename(const std::string& from, const std::string& to) override {
-    checked_for_room(fd_.get(), "rename", path_of(from),
-                     [&] { return renameat(fd_.get(), from.c_str(), fd_.get(), to.c_str()); });
+    checked("rename", path_of(from),
+            [&] { return renameat(fd_.get(), from.c_str(), fd_.get(), to.c_str()); });
   }
 
   void sync() override {
     checked("sync", path_, [&] { return fsync(fd_.get()); });
+    if (!quota_) return;
+    const BtrfsQuota::Room room = quota_->room();
+    if (room.free_bytes < room.total_bytes / 2) BtrfsQuota::count_freed_blocks(fd_.get());
   }
 
-  HostSpace space() override { return space_at(fd_.get(), path_); }
+  HostSpace space() override {
+    HostSpace space = space_at(fd_.get(), path_);
+    if (!quota_) return space;
+    const BtrfsQuota::Room room = quota_->room();
+    space.total_bytes = std::min(space.total_bytes, room.total_bytes);
+    space.free_bytes = std::min(space.free_bytes, room.free_bytes);
+    space.keeps_blocks = false;
+    return space;
+  }
 
   std::string stable_path_of(const std::string& name) const override {
     const std::string folder = "/proc/self/fd/" + std::to_string(fd_.get());
@@ -255,6 +246,7 @@ class HostDirectory final : public Directory {
 
   std::string path_;
   Descriptor fd_;
+  const std::optional<BtrfsQuota> quota_ = BtrfsQuota::of(fd_.get());
   struct stat facts_ {};
 };
 
