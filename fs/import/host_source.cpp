@@ -20,7 +20,7 @@ namespace {
 constexpr size_t kMaxAttributeListBytes = 64 * kKiB;
 
 template <typename Result>
-Result checked(Result result, const char* action) {
+Result succeeded(Result result, const char* action) {
   if (result < 0) throw Error::io(errno, action);
   return result;
 }
@@ -65,7 +65,8 @@ class HostFile final : public SourceFile {
     if (S_ISLNK(status.st_mode)) {
       std::string& target = inode.link_target;
       target.resize(PATH_MAX);
-      target.resize(checked(readlinkat(fd_.get(), "", target.data(), PATH_MAX), "cannot read it"));
+      target.resize(
+          succeeded(readlinkat(fd_.get(), "", target.data(), PATH_MAX), "cannot read it"));
     }
     if (int flags = 0; is_open() && ioctl(fd_.get(), FS_IOC_GETFLAGS, &flags) == 0) {
       inode.flags = static_cast<uint32_t>(flags) & kKnownFlags;
@@ -74,9 +75,9 @@ class HostFile final : public SourceFile {
   }
 
   std::vector<Child> list() override {
-    Descriptor own(checked(fcntl(fd_.get(), F_DUPFD_CLOEXEC, 0), "cannot list it"));
+    Descriptor own(succeeded(fcntl(fd_.get(), F_DUPFD_CLOEXEC, 0), "cannot list it"));
     const std::unique_ptr<DIR, int (*)(DIR*)> stream(fdopendir(own.get()), closedir);
-    checked(stream ? 0 : -1, "cannot list it");
+    succeeded(stream ? 0 : -1, "cannot list it");
     own.release();
     std::vector<Child> children;
     for (;;) {
@@ -92,21 +93,21 @@ class HostFile final : public SourceFile {
               : entry->d_type == DT_DIR;
       children.push_back({is_folder, entry->d_name});
     }
-    checked(errno == 0 ? 0 : -1, "cannot list it");
+    succeeded(errno == 0 ? 0 : -1, "cannot list it");
     return children;
   }
 
   // It is looked at first, since opening a device can have effects.
   std::unique_ptr<SourceFile> open(const Child& child) override {
     struct stat seen {};
-    checked(fstatat(fd_.get(), child.name.c_str(), &seen, AT_SYMLINK_NOFOLLOW), "cannot read it");
+    succeeded(fstatat(fd_.get(), child.name.c_str(), &seen, AT_SYMLINK_NOFOLLOW), "cannot read it");
     if ((*leaves_out_)(seen)) return nullptr;
     Descriptor fd =
         S_ISREG(seen.st_mode) || S_ISDIR(seen.st_mode)
             ? open_for_reading(fd_.get(), child.name, O_NOFOLLOW)
             : Descriptor(openat(fd_.get(), child.name.c_str(), O_PATH | O_NOFOLLOW | O_CLOEXEC));
     struct stat status {};
-    checked(fd ? fstat(fd.get(), &status) : -1, "cannot read it");
+    succeeded(fd ? fstat(fd.get(), &status) : -1, "cannot read it");
     if ((status.st_mode & S_IFMT) != (seen.st_mode & S_IFMT)) throw changed_error();
     return std::make_unique<HostFile>(std::move(fd), status, leaves_out_);
   }
@@ -117,7 +118,7 @@ class HostFile final : public SourceFile {
     for (size_t done = 0; done < length;) {
       const ssize_t count = TEMP_FAILURE_RETRY(
           pread(fd_.get(), &out[done], length - done, static_cast<off_t>(offset + done)));
-      if (checked(count, "cannot read it") == 0) throw changed_error();
+      if (succeeded(count, "cannot read it") == 0) throw changed_error();
       done += count;
     }
     return {offset, length};
@@ -125,7 +126,7 @@ class HostFile final : public SourceFile {
 
   void require_unchanged() override {
     struct stat now {};
-    checked(fstat(fd_.get(), &now), "cannot read it");
+    succeeded(fstat(fd_.get(), &now), "cannot read it");
     if (now.st_size != status_.st_size || to_timestamp(now.st_mtim) != inode.modified ||
         to_timestamp(now.st_ctim) != to_timestamp(status_.st_ctim)) {
       throw changed_error();
@@ -158,7 +159,7 @@ class HostFile final : public SourceFile {
     const ssize_t needed = list_into(0);
     if (needed == 0 || (needed < 0 && errno == ENOTSUP)) return;
     const std::string names(buffer, 0,
-                            checked(list_into(buffer.size()), "cannot list its attributes"));
+                            succeeded(list_into(buffer.size()), "cannot list its attributes"));
     for (const std::string_view name : split(names, '\0')) {
       if (!is_portable(name)) continue;
       const std::string key(name);
@@ -166,7 +167,7 @@ class HostFile final : public SourceFile {
           is_open() ? fgetxattr(fd_.get(), key.c_str(), buffer.data(), buffer.size())
                     : getxattr(path.c_str(), key.c_str(), buffer.data(), buffer.size());
       attributes.push_back(
-          {key, copy_of(as_bytes(buffer).first(checked(length, "cannot read its attributes")))});
+          {key, copy_of(as_bytes(buffer).first(succeeded(length, "cannot read its attributes")))});
     }
   }
 

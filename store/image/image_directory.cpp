@@ -31,7 +31,7 @@ std::string path_to(const Descriptor& file) {
 }
 
 // A stretch of the image, or without a length a whole file in memory.
-struct Part {
+struct ImagePart {
   std::shared_ptr<Descriptor> file;
   uint64_t start = 0;
   std::optional<uint64_t> length;
@@ -45,7 +45,7 @@ struct Part {
 
 class PartFile final : public File {
  public:
-  explicit PartFile(Part part, bool polls = false) : part_(std::move(part)), polls_(polls) {}
+  explicit PartFile(ImagePart part, bool polls = false) : part_(std::move(part)), polls_(polls) {}
 
   size_t read(uint64_t offset, MutableBytes out) override {
     const uint64_t size = part_.size_bytes();
@@ -85,7 +85,7 @@ class PartFile final : public File {
  private:
   int fd() const { return part_.file->get(); }
 
-  const Part part_;
+  const ImagePart part_;
   const bool polls_;
 };
 
@@ -93,7 +93,9 @@ class PartFile final : public File {
 class ImageDirectory final : public Directory {
  public:
   explicit ImageDirectory(std::string path)
-      : path_(std::move(path)), image_(open_image(path_)), scattered_(open_image(path_to(*image_))) {
+      : path_(std::move(path)),
+        image_(open_image(path_)),
+        scattered_(open_image(path_to(*image_))) {
     posix_fadvise(scattered_->get(), 0, 0, POSIX_FADV_RANDOM);
     try {
       load();
@@ -109,7 +111,7 @@ class ImageDirectory final : public Directory {
 
   std::unique_ptr<File> open(const std::string& name, OpenMode mode) override {
     if (mode == OpenMode::write || mode == OpenMode::overwrite) add_memory_file(name);
-    Part part = part_called(name);
+    ImagePart part = part_called(name);
     const bool is_scattered = mode == OpenMode::read_scattered && part.file == image_;
     if (is_scattered) part.file = scattered_;
     return std::make_unique<PartFile>(std::move(part), is_scattered);
@@ -124,7 +126,7 @@ class ImageDirectory final : public Directory {
     parts_.erase(name);
   }
   void rename(const std::string& from, const std::string& to) override {
-    const Part part = part_called(from);
+    const ImagePart part = part_called(from);
     remove(from);
     parts_[to] = part;
   }
@@ -144,7 +146,7 @@ class ImageDirectory final : public Directory {
     return std::make_shared<Descriptor>(std::move(file));
   }
 
-  const Part& part_called(const std::string& name) const {
+  const ImagePart& part_called(const std::string& name) const {
     const auto found = parts_.find(name);
     if (found == parts_.end()) throw Error::io(ENOENT, "cannot open " + path_of(name));
     return found->second;
@@ -159,7 +161,7 @@ class ImageDirectory final : public Directory {
   }
 
   void load() {
-    const uint64_t file_bytes = Part{image_}.size_bytes();
+    const uint64_t file_bytes = ImagePart{image_}.size_bytes();
     PartFile whole(parts_[kWholeImage] = {image_, 0, file_bytes});
     Bytes start(image::kHeaderBytes);
     start.resize(whole.read(0, start));
@@ -188,7 +190,7 @@ class ImageDirectory final : public Directory {
   const std::string path_;
   const std::shared_ptr<Descriptor> image_;
   const std::shared_ptr<Descriptor> scattered_;  // Without the host's readahead.
-  std::map<std::string, Part> parts_;
+  std::map<std::string, ImagePart> parts_;
   bool is_loaded_ = false;
 };
 

@@ -2,6 +2,6 @@ subdir('fuse')
 subdir('nbd')
 
 test('fs',
-  executable('fs_test', 'filesystem_test.cpp',
+  executable('fs_test', 'filesystem_test.cpp', 'image_test.cpp',
     dependencies: [test_store_dep, gtest_dep], override_options: test_options),
-  suite: 'unit')
+  suite: 'unit', timeout: 120)

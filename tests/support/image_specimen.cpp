@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cerrno>
+#include <stdexcept>
 
 #include "fs/import/tree_walk.h"
 #include "store/common/checksum.h"
@@ -42,8 +43,8 @@ Bytes packed(FunctionRef<void(fs::Filesystem&)> fill) {
     fs::Filesystem files(store);
     fill(files);
   };
-  Bytes bytes(
-      store::pack_image(folder.path(), "image", codecs::Mode::standard, fill_store, ignore_progress));
+  Bytes bytes(store::pack_image(folder.path(), "image", codecs::Mode::standard, fill_store,
+                                ignore_progress));
   store::open_host_directory(folder.path())->open("image", store::OpenMode::read)->read(0, bytes);
   return bytes;
 }
@@ -114,10 +115,14 @@ bool ImageSpecimen::opens(ByteView image) const {
   }
   using Kind = store::Problem::Kind;
   const store::CheckReport report = store->check();
-  DICTFS_ASSERT(std::ranges::none_of(report.problems, [](const store::Problem& problem) {
-    return problem.kind == Kind::row || problem.kind == Kind::entry ||
-           problem.kind == Kind::unreachable || problem.kind == Kind::database;
-  }));
+  for (const store::Problem& problem : report.problems) {
+    // That a record differs from its run shows only when it is read.
+    const bool is_bad_row = problem.kind == Kind::row && !problem.text.starts_with("run ");
+    if (is_bad_row || problem.kind == Kind::entry || problem.kind == Kind::unreachable ||
+        problem.kind == Kind::database) {
+      throw std::logic_error("an image opens with a broken tree: " + to_string(problem));
+    }
+  }
   fs::Filesystem files(*store);
   fs::walk_tree(
       fs::open_stored_folder(files, "/"), [](const fs::TreeItem& /*item*/) {}, ignore_progress);

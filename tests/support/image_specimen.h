@@ -26,7 +26,7 @@ class ImageSpecimen {
 
   // Writes the image to a file, which lasts until the next call.
   std::string save(ByteView image) const;
-  // Opens, checks and reads the image. False if it is refused, and a failed assertion if it opens
+  // Opens, checks and reads the image. False if it is refused, and a logic_error if it opens
   // as anything but a sound tree.
   bool opens(ByteView image) const;
 

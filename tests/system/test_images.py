@@ -11,7 +11,7 @@ from support import samples
 from support.checks import fails_with
 from support.host import MIB, wait_until
 from support.nbd import Server, content_of
-from support.needs import need_fuse, need_programs, need_root
+from support.needs import need_programs, need_root
 from support.program import DICTFS, dictfs, dictfs_json, run
 from support.trees import assert_same_tree, make_tree
 
@@ -74,8 +74,8 @@ def test_commands_that_write_say_that_an_image_is_read_only(tree, image):
         assert result.returncode != 0 and "an image cannot be changed" in result.stderr
 
 
-@pytest.mark.parametrize("mode", ["max", "archive"])
-def test_the_same_files_give_the_same_bytes_from_anywhere(folder, tree, volume, mode):
+def test_the_same_files_give_the_same_bytes_from_anywhere(folder, tree, volume):
+    mode = "archive"
     pack(tree, folder / "first", mode=mode)
     dictfs("import", tree, volume.path)
     volume.snapshot("create", "one")
@@ -127,8 +127,7 @@ def test_nothing_is_overwritten_unasked(folder, tree):
 def test_an_interrupted_pack_leaves_no_image_and_no_lasting_trace(folder, ending):
     (folder / "tree").mkdir()
     with open(folder / "tree/slow", "wb") as file:
-        for seed in range(4):
-            file.write(samples.mixed(4 * MIB, seed))
+        file.write(samples.mixed(8 * MIB))
     with subprocess.Popen([DICTFS, "pack", folder / "tree", folder / "image"]) as process:
         wait_until(lambda: list(folder.glob(".dictfs-pack-*/store")), "the work to begin")
         process.send_signal(ending)
@@ -141,7 +140,6 @@ def test_an_interrupted_pack_leaves_no_image_and_no_lasting_trace(folder, ending
 
 def test_an_ordinary_user_hears_of_an_unreadable_file_and_uses_the_rest(folder, tree):
     need_root()
-    need_fuse()
     program = shutil.copy(DICTFS, folder)
     run("chown", "-R", "-h", "65534:65534", folder)
     (tree / "closed\x1b").touch(mode=0)

@@ -32,7 +32,8 @@ std::string refusal_of(ByteView image) {
   return "it opens";
 }
 
-#define EXPECT_REFUSED(image, words) EXPECT_PRED_FORMAT2(testing::IsSubstring, words, refusal_of(image))
+#define EXPECT_REFUSED(image, words) \
+  EXPECT_PRED_FORMAT2(testing::IsSubstring, words, refusal_of(image))
 
 Bytes with_column(Column wanted, FunctionRef<void(Bytes&)> change) {
   return specimen().with_columns([&](Column column, Bytes& content) {
@@ -60,7 +61,8 @@ TEST(Image, NoChangedByteAndNoCutGoesUnnoticed) {
     Bytes damaged = sound;
     damaged[at] ^= 0x10;
     if (!specimen().opens(damaged)) continue;
-    EXPECT_TRUE(store::Store(specimen().save(damaged), read_only_options()).check().has_loss()) << at;
+    EXPECT_TRUE(store::Store(specimen().save(damaged), read_only_options()).check().has_loss())
+        << at;
   }
 }
 
