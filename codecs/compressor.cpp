@@ -5,11 +5,13 @@
 #include <atomic>
 #include <cstring>
 #include <map>
+#include <set>
 
 #include "base/error.h"
 #include "codecs/learning/learner.h"
 #include "codecs/learning/sub_blocks.h"
 #include "codecs/selection/group_encoder.h"
+#include "codecs/similar/base_search.h"
 
 namespace dictfs::codecs {
 
@@ -117,7 +119,9 @@ struct Compressor::Parts {
     const bool loads_often = stored_dictionaries >= kFewDictionaries && space.mode < Mode::max;
     space.packing = loads_often ? Mode::off : space.mode;
     space.is_grouped = 2 * partition.grouped_pages > partition.pages.size();
+    space.scheduler = &SchedulerScope::current();
     space.dictionaries = shortlist(usable_candidates(space.mode), partition.pages, space);
+    for (size_t i = space.dictionaries.size(); i-- > 0;) pool.touch(space.dictionaries[i].get());
     if (rules.may_make(DictionaryKind::learned, space.mode)) {
       if (const CandidatePtr learned = learner.study(partition.learnable, space)) {
         space.dictionaries.insert(space.dictionaries.begin(), learned);
@@ -137,6 +141,49 @@ struct Compressor::Parts {
         pool.add(found);
       }
       for (size_t i = start; i < end; ++i) partition.planned[i]->sub_block = found.get();
+    }
+  }
+
+  // Gives spare groups bases from the window, among the groups that will have none themselves.
+  void search_bases(std::span<const PageRun> window, WindowPlan& plan) const {
+    const auto is_searched = [&](const SearchSpace& space) {
+      return space.has_method(MethodId::lzarith) && rules.may_have_bases(space.mode) &&
+             space.page_class.type != DataType::compressed;
+    };
+    if (std::ranges::none_of(plan.spaces, [&](auto& entry) { return is_searched(entry.second); })) {
+      return;
+    }
+    std::set<PageName> promised;
+    size_t spare_pages = 0;
+    for (const PageRun& run : window) {
+      for (const InputPage& page : run.pages) {
+        page.proposed.for_each_page([&](PageName base) { promised.insert(base); });
+        spare_pages += page.is_spare ? 1 : 0;
+      }
+    }
+    if (spare_pages == 0) return;
+    const auto is_plain = [](const InputPage& page) {
+      return page.fingerprint != nullptr && page.proposed.empty();
+    };
+    const auto is_free = [&](const InputPage& page) {
+      return page.is_spare && page.may_have_bases && !promised.contains(page.name);
+    };
+    BaseSearch search(window.size() * kRunPages * kPageBytes);
+    for (size_t index = 0; index < window.size(); ++index) {
+      SchedulerScope::current().give_way();
+      std::vector<PlannedPage>& run = plan.runs[index];
+      for (size_t first = 0; first < run.size(); first += run[first].group_pages) {
+        PlannedPage& planned = run[first];
+        const auto group = std::span(window[index].pages).subspan(first, planned.group_pages);
+        if (!is_searched(*planned.space) || !std::ranges::all_of(group, is_plain)) continue;
+        const Match match = best_match(planned.space->dictionaries, Probes(group[0].bytes));
+        search.study(group, match.candidate != nullptr ? &match.candidate->sketch : nullptr);
+        // Machine code gains more from its filter, which bases rule out.
+        if (std::ranges::all_of(group, is_free) && !planned.space->page_class.is_x86_code) {
+          planned.bases = search.find();
+        }
+        if (planned.bases.empty()) search.offer();
+      }
     }
   }
 
@@ -165,8 +212,10 @@ Compressor::Allowed Compressor::allowed(const CompressorOptions& options, Mode m
 }
 
 size_t Compressor::bytes_without_dictionary(ByteView pages, Mode mode) {
-  const SearchSpace space{
-      .mode = mode, .methods = {find_method(mode == Mode::fast ? MethodId::lz4 : MethodId::zstd)}};
+  const MethodId method = mode == Mode::fast      ? MethodId::lz4
+                          : mode == Mode::archive ? MethodId::lzarith
+                                                  : MethodId::zstd;
+  const SearchSpace space{.mode = mode, .methods = {find_method(method)}};
   return space.trial_bytes({pages}, nullptr);
 }
 
@@ -178,15 +227,13 @@ std::shared_ptr<const WindowPlan> Compressor::plan(std::span<const PageRun> wind
     if (space.dictionary_method() != nullptr)
       parts_->find_dictionaries(partitions.at(&space), space, *plan);
   }
+  parts_->search_bases(window, *plan);
   return plan;
 }
 
 EncodedRun Compressor::encode(const WindowPlan& plan, std::span<const PageRun> window, size_t index,
                               BaseReader read_base) {
-  GroupEncoder encoder(parts_->rules, window[index], plan.runs[index], read_base);
-  EncodedRun result = encoder.encode();
-  for (const Candidate* candidate : encoder.chosen()) parts_->pool.touch(candidate);
-  return result;
+  return GroupEncoder(parts_->rules, window[index], plan.runs[index], read_base).encode();
 }
 
 std::vector<Trial> Compressor::explain(ByteView page, const Policy& policy, uint64_t page_index) {

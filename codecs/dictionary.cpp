@@ -5,6 +5,7 @@
 
 #include "base/serial.h"
 #include "codecs/encoder_cache.h"
+#include "codecs/lzarith/model.h"
 #include "codecs/names.h"
 #include "codecs/zstd_api.h"
 
@@ -48,7 +49,8 @@ Dictionary::Dictionary(DictionaryKind kind, DataType type, Bytes content, size_t
       type_(type),
       content_(std::move(content)),
       header_bytes_(header_bytes),
-      parts_(std::move(parts)) {}
+      parts_(std::move(parts)),
+      model_(lzarith::Model::find_in(history())) {}
 
 Dictionary::~Dictionary() {
   EncoderCache::shared().forget(this);
@@ -107,7 +109,8 @@ ByteView Dictionary::pack(Mode effort) const {
 }
 
 size_t Dictionary::decode_memory_bytes() const {
-  return sizeof(*this) + content_.size() + ZSTD_estimateDDictSize(content_.size(), ZSTD_dlm_byRef);
+  return sizeof(*this) + content_.size() + ZSTD_estimateDDictSize(content_.size(), ZSTD_dlm_byRef) +
+         (model_ ? model_->memory_bytes() : 0);
 }
 
 const ZSTD_DDict* Dictionary::zstd_tables() const {

@@ -13,6 +13,9 @@ codecs_sources = files(
   'learning/segment_picker.cpp',
   'learning/sub_blocks.cpp',
   'learning/trainer.cpp',
+  'lzarith/encoder.cpp',
+  'lzarith/model.cpp',
+  'lzarith/model_trainer.cpp',
   'selection/candidate_pool.cpp',
   'selection/group_encoder.cpp',
   'selection/page_class.cpp',
@@ -21,6 +24,7 @@ codecs_sources = files(
   'selection/selector.cpp',
   'selection/sketch.cpp',
   'similar/base_proposal.cpp',
+  'similar/base_search.cpp',
   'similar/fingerprint.cpp',
   'similar/recent_pages.cpp',
 )
@@ -29,6 +33,7 @@ method_sources = files(
   'methods/bitsplit.cpp',
   'methods/fill.cpp',
   'methods/lz4.cpp',
+  'methods/lzarith.cpp',
   'methods/lzrun.cpp',
   'methods/lzw.cpp',
   'methods/mask.cpp',
@@ -40,6 +45,10 @@ method_sources = files(
 )
 # GCC unrolls and vectorises these loops only at -O3.
 loops_lib = static_library('dictfs_codec_loops',
+  'lzarith/decoder.cpp',
+  'lzarith/filters.cpp',
+  'lzarith/match_finders.cpp',
+  'lzarith/parser.cpp',
   'methods/bitsplit_transform.cpp',
   'methods/records_decoder.cpp',
   'methods/records_huffman.cpp',

@@ -9,8 +9,9 @@ namespace {
 
 // In order of id.
 constexpr std::array kMethods = {
-    &kRawMethod,   &kFillMethod, &kLz4Method, &kZstdMethod,     &kRleMethod,     &kArithMethod,
-    &kLzrunMethod, &kMaskMethod, &kLzwMethod, &kBitsplitMethod, &kRecordsMethod, &kZstdX86Method,
+    &kRawMethod,     &kFillMethod,    &kLz4Method,     &kZstdMethod, &kRleMethod,
+    &kArithMethod,   &kLzrunMethod,   &kMaskMethod,    &kLzwMethod,  &kBitsplitMethod,
+    &kRecordsMethod, &kZstdX86Method, &kLzarithMethod,
 };
 
 template <typename Key>

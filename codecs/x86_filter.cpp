@@ -1,5 +1,6 @@
 #include "codecs/x86_filter.h"
 
+#include <algorithm>
 #include <array>
 
 namespace dictfs::codecs {
@@ -64,6 +65,12 @@ void undo_x86_filter(MutableBytes page, uint64_t page_index) {
   convert_operands(page, page_index, [](uint8_t* at, uint32_t end) {
     split(join(at[3], at[0], at[1], at[2]) - end, at[3], at[2], at[1], at[0]);
   });
+}
+
+void filter_pages(MutableBytes pages, uint64_t page_index, void (*filter)(MutableBytes, uint64_t)) {
+  for (size_t start = 0; start < pages.size(); start += kPageBytes) {
+    filter(pages.subspan(start, std::min(kPageBytes, pages.size() - start)), page_index++);
+  }
 }
 
 }  // namespace dictfs::codecs

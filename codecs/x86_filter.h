@@ -14,5 +14,7 @@ inline constexpr uint64_t kX86PageIndexPeriod = (uint64_t{1} << 25) / kPageBytes
 // Both take up to kPageBytes bytes.
 void apply_x86_filter(MutableBytes page, uint64_t page_index);
 void undo_x86_filter(MutableBytes page, uint64_t page_index);
+// Runs one of them over each page of a group.
+void filter_pages(MutableBytes pages, uint64_t page_index, void (*filter)(MutableBytes, uint64_t));
 
 }  // namespace dictfs::codecs

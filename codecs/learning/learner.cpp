@@ -1,6 +1,7 @@
 #include "codecs/learning/learner.h"
 
 #include <algorithm>
+#include <atomic>
 #include <deque>
 
 #include "base/serial.h"
@@ -71,23 +72,32 @@ Split hold_out(std::span<const SourcePage> pages, const SearchSpace& space) {
 // Bytes saved for each byte of pages, given that the selector can keep to the old choice.
 double saving_rate(const Candidate& newcomer, std::span<const SourcePage> pages,
                    const SearchSpace& space) {
-  size_t saved_bytes = 0;
-  for (const SourcePage& page : pages) {
+  std::atomic<size_t> saved_bytes = 0;
+  space.scheduler->for_each(pages.size(), [&](size_t i) {
+    space.scheduler->give_way();
+    const SourcePage& page = pages[i];
     const Match present = best_match(space.dictionaries, Probes(page.bytes));
     size_t before = space.trial_bytes(page, present.candidate);
     if (present.candidate != nullptr && present.coverage < kConvincingCoverage) {
       before = std::min(before, space.trial_bytes(page, nullptr));
     }
     saved_bytes += before - std::min(before, space.trial_bytes(page, &newcomer));
-  }
+  });
   return static_cast<double>(saved_bytes) / static_cast<double>(total_bytes(pages));
 }
 
 CandidatePtr learn(const Split& split, size_t served_bytes, const SearchSpace& space) {
   if (split.held_out.empty()) return nullptr;
-  std::optional<Bytes> content = train(
-      split.training, {capacity_for(served_bytes, total_bytes(split.training), space), space.mode,
-                       served_bytes, space.dictionary_method()->id == MethodId::zstd_x86});
+  const MethodId method = space.dictionary_method()->id;
+  const TrainingGoal goal{
+      capacity_for(served_bytes, total_bytes(split.training), space), space.mode, served_bytes,
+      method == MethodId::zstd_x86 || (method == MethodId::lzarith && space.page_class.is_x86_code),
+      space.scheduler};
+  std::optional<Bytes> content = train(split.training, goal);
+  if (method == MethodId::lzarith) {
+    content = with_model(std::move(content).value_or(Bytes()), split.training,
+                         space.is_grouped ? kGroupPages : 1, goal);
+  }
   if (!content) return nullptr;
   auto candidate = std::make_shared<const Candidate>(
       Dictionary::make(DictionaryKind::learned, space.page_class.type, std::move(*content)));

@@ -62,6 +62,7 @@ class SegmentPicker {
         heap.emplace(value, first);
         continue;
       }
+      settings_.scheduler->give_way();
       const ByteView segment = take(first);
       const size_t length = std::min(segment.size(), free_bytes);
       free_bytes -= length;
@@ -82,6 +83,7 @@ class SegmentPicker {
   };
 
   void count_grams(ByteView page) {
+    settings_.scheduler->give_way();
     if (page.size() < 2 * kGramBytes) return;
     const uint64_t largest_hash = UINT64_MAX >> settings_.sparsity_log;
     const unsigned shift = 64 - settings_.sparsity_log - std::countr_zero(cells_.size());

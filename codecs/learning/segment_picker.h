@@ -4,6 +4,7 @@
 #include <span>
 
 #include "base/bytes.h"
+#include "codecs/scheduler.h"
 
 namespace dictfs::codecs {
 
@@ -15,6 +16,7 @@ struct PickerSettings {
   size_t overlap = 1;
   // A segment is worth taking if its average gram is in this many other samples.
   float min_sharing = 0;
+  const Scheduler* scheduler = &Scheduler::plain();
 };
 
 inline constexpr size_t kMaxPickerSamples = 65000;

@@ -4,6 +4,7 @@
 
 #include "base/serial.h"
 #include "codecs/learning/segment_picker.h"
+#include "codecs/lzarith/model_trainer.h"
 #include "codecs/x86_filter.h"
 #include "codecs/zstd_api.h"
 
@@ -69,11 +70,35 @@ std::optional<Bytes> train(std::span<const SourcePage> pages, const TrainingGoal
   const float sampled_share = goal.served_bytes == 0 ? 0
                                                      : static_cast<float>(total_bytes(chosen)) /
                                                            static_cast<float>(goal.served_bytes);
-  const Bytes history =
-      pick_segments(samples, {std::min(goal.capacity_bytes, kMaxDictionaryBytes) - kHeaderBytes,
-                              thoroughness.sparsity_log, thoroughness.overlap, sampled_share});
+  const Bytes history = pick_segments(
+      samples, {std::min(goal.capacity_bytes, kMaxDictionaryBytes) - kHeaderBytes,
+                thoroughness.sparsity_log, thoroughness.overlap, sampled_share, goal.scheduler});
   if (history.size() < kHeaderBytes / 2) return std::nullopt;
   return add_entropy_tables(history, samples, thoroughness.table_pages, effort_of(goal.mode).level);
+}
+
+Bytes with_model(Bytes content, std::span<const SourcePage> pages, size_t group_pages,
+                 const TrainingGoal& goal) {
+  const size_t offered_bytes = total_bytes(pages);
+  const size_t wanted_bytes = std::clamp(offered_bytes / 8, 256 * kKiB, 3 * kMiB);
+  const size_t offered = divide_up(pages.size(), group_pages);
+  std::vector<Bytes> groups(
+      std::min<size_t>(offered, divide_up(offered * wanted_bytes, offered_bytes)));
+  std::vector<SourcePage> samples;
+  for (size_t i = 0; i < groups.size(); ++i) {
+    const auto rest = pages.subspan(i * offered / groups.size() * group_pages);
+    for (const SourcePage& page : rest.first(std::min(group_pages, rest.size()))) {
+      ByteWriter(groups[i]).bytes(page.bytes);
+    }
+    samples.push_back({groups[i], rest[0].file, rest[0].index});
+  }
+  const size_t header_bytes =
+      content.empty() ? 0 : ZDICT_getDictHeaderSize(content.data(), content.size());
+  const Bytes model = lzarith::train_model(ByteView(content).subspan(header_bytes), samples,
+                                           goal.served_bytes, *goal.scheduler);
+  content.insert(content.begin() + static_cast<ptrdiff_t>(header_bytes), model.begin(),
+                 model.end());
+  return content;
 }
 
 std::optional<Bytes> train_dictionary(std::span<const ByteView> samples, size_t capacity_bytes,

@@ -16,9 +16,14 @@ struct TrainingGoal {
   size_t served_bytes = 0;
   // Learn the pages as the zstd-x86 method sees them.
   bool filter_x86 = false;
+  const Scheduler* scheduler = &Scheduler::plain();
 };
 
 // Reads a bounded, evenly spread share of `pages`. Nothing if they give it nothing to learn.
 std::optional<Bytes> train(std::span<const SourcePage> pages, const TrainingGoal& goal);
+// Puts starting probabilities for lzarith at the start of the history. `content` is what train()
+// made of `pages`, and may be empty. They are encoded in groups of `group_pages`.
+Bytes with_model(Bytes content, std::span<const SourcePage> pages, size_t group_pages,
+                 const TrainingGoal& goal);
 
 }  // namespace dictfs::codecs

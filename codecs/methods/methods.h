@@ -17,5 +17,6 @@ extern const Method kLzwMethod;
 extern const Method kBitsplitMethod;
 extern const Method kRecordsMethod;
 extern const Method kZstdX86Method;
+extern const Method kLzarithMethod;
 
 }  // namespace dictfs::codecs

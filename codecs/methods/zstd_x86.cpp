@@ -11,12 +11,6 @@ namespace {
 
 constexpr size_t kIndexBytes = 2;
 
-void filter_pages(MutableBytes pages, uint64_t page_index, void (*filter)(MutableBytes, uint64_t)) {
-  for (size_t start = 0; start < pages.size(); start += kPageBytes) {
-    filter(pages.subspan(start, std::min(kPageBytes, pages.size() - start)), page_index++);
-  }
-}
-
 std::optional<size_t> encode(ByteView page, const EncodeSettings& settings, MutableBytes payload) {
   if (payload.size() < kIndexBytes) return std::nullopt;
   const uint64_t page_index = settings.page_index % kX86PageIndexPeriod;

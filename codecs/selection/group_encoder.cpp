@@ -4,6 +4,7 @@
 #include <cstring>
 
 #include "base/serial.h"
+#include "codecs/lzarith/lzarith.h"
 #include "codecs/methods/methods.h"
 #include "codecs/similar/fingerprint.h"
 
@@ -15,6 +16,7 @@ constexpr size_t kRecordBytes = 8;
 constexpr size_t kBaseQuadBytes = 10;
 // Bases slow a read down and keep the pages from being bases themselves, so a small gain is a loss.
 constexpr size_t kMinBaseSavingPercent = 20;
+constexpr size_t kMinSpareSavingPercent = 4;
 // No dictionary beats LZ4 by so much that such a payload would need a trial against it.
 constexpr size_t kClearWinOverLz4 = 8;
 // After proposals have failed, up to this many are passed over unless they are for near copies.
@@ -53,20 +55,36 @@ Bases GroupEncoder::load_bases(const Bases& proposed, size_t& history_bytes) {
   return loaded;
 }
 
-void GroupEncoder::encode_with_proposal(size_t first, size_t count) {
+bool GroupEncoder::encode_with_bases(size_t first, size_t count, const Bases& wanted) {
   size_t history_bytes = 0;
-  const Bases bases = load_bases(run_.pages[first].proposed, history_bytes);
+  const Bases bases = load_bases(wanted, history_bytes);
+  if (bases.empty()) return false;
   const ByteView pages = join(first, count, history_bytes);
-  std::array<uint8_t, kGroupBytes> payload;
-  const auto size =
-      bases.empty() ? std::nullopt
-                    : encode_after_history({joined_.data(), history_bytes + pages.size()},
-                                           history_bytes, effort_of(run_.mode).level,
-                                           {payload.data(), rules_.payload_limit(pages.size())});
-  if (!size) return encode_without_bases(first, count);
-  const Mark start = mark();
-  add({{&kZstdMethod}, {payload.data(), *size}}, count);
+  const ByteView all(joined_.data(), history_bytes + pages.size());
+  std::array<uint8_t, kGroupBytes> buffer;
+  const MutableBytes payload(buffer.data(), rules_.payload_limit(pages.size()));
+  const SearchSpace& space = *planned_[first].space;
+  Choice choice{&kZstdMethod};
+  std::optional<size_t> size;
+  if (space.has_method(MethodId::lzarith)) {
+    choice = {&kLzarithMethod, selector_.favourite_for(pages, space)};
+    size = lzarith::encode(all, history_bytes, {dictionary_of(choice.candidate)}, payload);
+  } else {
+    size = encode_after_history(all, history_bytes, effort_of(run_.mode).level, payload);
+  }
+  if (!size) return false;
+  add({choice, payload.first(*size)}, count);
   result_.groups.back().bases = bases;
+  return true;
+}
+
+void GroupEncoder::encode_with_proposal(size_t first, size_t count) {
+  const Mark start = mark();
+  if (!encode_with_bases(first, count, run_.pages[first].proposed)) {
+    return encode_without_bases(first, count);
+  }
+  const ByteView pages = join(first, count, 0);
+  std::array<uint8_t, kGroupBytes> payload;
   const size_t cost = cost_since(start);
   const size_t clear_bytes = cost * kClearWinOverLz4;
   if (clear_bytes < pages.size() && !kLz4Method.encode(pages, {}, {payload.data(), clear_bytes})) {
@@ -75,7 +93,10 @@ void GroupEncoder::encode_with_proposal(size_t first, size_t count) {
   }
   const Mark middle = mark();
   encode_without_bases(first, count);
-  if (cost * 100 <= cost_since(middle) * (100 - kMinBaseSavingPercent)) {
+  const bool is_spare =
+      std::ranges::all_of(std::span(run_.pages).subspan(first, count), &InputPage::is_spare);
+  const size_t min_saving = is_spare ? kMinSpareSavingPercent : kMinBaseSavingPercent;
+  if (cost * 100 <= cost_since(middle) * (100 - min_saving)) {
     erase(middle, mark());
     rejections_ = 0;
   } else {
@@ -86,8 +107,12 @@ void GroupEncoder::encode_with_proposal(size_t first, size_t count) {
 
 void GroupEncoder::encode_without_bases(size_t first, size_t count) {
   for (const size_t end = first + count; first < end; first += planned_[first].group_pages) {
-    if (planned_[first].group_pages > 1) {
-      encode_group(first, planned_[first].group_pages);
+    const PlannedPage& planned = planned_[first];
+    if (!planned.bases.empty() && encode_with_bases(first, planned.group_pages, planned.bases)) {
+      continue;
+    }
+    if (planned.group_pages > 1) {
+      encode_group(first, planned.group_pages);
     } else {
       encode_apart(first, 1);
     }
@@ -142,9 +167,6 @@ void GroupEncoder::add(const Selection& selection, size_t page_count) {
                             .method = selection.choice.method->id,
                             .dictionary = candidate != nullptr ? candidate->dictionary : nullptr,
                             .payload_bytes = selection.payload.size()});
-  if (candidate != nullptr && std::ranges::count(chosen_, candidate) == 0) {
-    chosen_.push_back(candidate);
-  }
 }
 
 size_t GroupEncoder::cost_since(Mark start) const {

@@ -19,6 +19,7 @@ struct PlannedPage {
   const SearchSpace* space = nullptr;
   const Candidate* sub_block = nullptr;
   size_t group_pages = 1;  // Of the group that it starts, if that takes no bases.
+  Bases bases;             // For that group, if a search has shown that they pay without a trial.
 };
 
 // Serves one run, on one thread.
@@ -29,8 +30,6 @@ class GroupEncoder {
       : rules_(rules), run_(run), planned_(planned), read_base_(read_base), selector_(rules) {}
 
   EncodedRun encode();
-  // The dictionaries that were chosen.
-  const std::vector<const Candidate*>& chosen() const { return chosen_; }
 
  private:
   // How much of the result there was at some point.
@@ -40,6 +39,8 @@ class GroupEncoder {
   };
 
   void encode_with_proposal(size_t first, size_t count);
+  // Returns false, having added nothing, if the bases are not to be had or save too little.
+  bool encode_with_bases(size_t first, size_t count, const Bases& wanted);
   Bases load_bases(const Bases& proposed, size_t& history_bytes);
   void encode_without_bases(size_t first, size_t count);
   void encode_group(size_t first, size_t count);
@@ -57,7 +58,6 @@ class GroupEncoder {
   BaseReader read_base_;
   Selector selector_;
   EncodedRun result_;
-  std::vector<const Candidate*> chosen_;
   size_t rejections_ = 0;  // Of proposals, in a row.
   size_t skips_left_ = 0;
   std::array<uint8_t, kMaxHistoryBytes + kGroupBytes> joined_;

@@ -9,10 +9,13 @@ namespace {
 constexpr std::array kQuickestDecoderFirst = {
     MethodId::fill, MethodId::mask,    MethodId::lz4,     MethodId::lzrun,
     MethodId::rle,  MethodId::records, MethodId::zstd,    MethodId::zstd_x86,
-    MethodId::lzw,  MethodId::arith,   MethodId::bitsplit};
+    MethodId::lzw,  MethodId::arith,   MethodId::lzarith, MethodId::bitsplit};
 
 bool is_listed(MethodId id, PageClass page_class, Mode mode) {
   if (id == MethodId::fill) return true;
+  if (id == MethodId::lzarith) return mode == Mode::archive;
+  // lzarith does all that this one does.
+  if (id == MethodId::arith && mode == Mode::archive) return false;
   if (mode >= Mode::max) {
     // These three would take a third of the time, and win almost no page of real data.
     if (id == MethodId::lzrun || id == MethodId::lzw || id == MethodId::bitsplit) return false;
@@ -88,7 +91,8 @@ bool Rules::may_share(Mode mode) const {
 
 bool Rules::may_have_bases(Mode mode) const {
   return mode != Mode::off && may_use(DictionaryKind::similar, mode) &&
-         permits(options_.methods, MethodId::zstd);
+         (permits(options_.methods, MethodId::zstd) ||
+          (mode == Mode::archive && permits(options_.methods, MethodId::lzarith)));
 }
 
 size_t Rules::payload_limit(size_t page_bytes) const {

@@ -48,6 +48,10 @@ size_t total_bytes(std::span<const SourcePage> pages) {
   return sum;
 }
 
+bool SearchSpace::has_method(MethodId id) const {
+  return std::ranges::find(methods, id, &Method::id) != methods.end();
+}
+
 const Method* SearchSpace::dictionary_method() const {
   const Method* best = nullptr;
   for (const Method* method : methods) {

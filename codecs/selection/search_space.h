@@ -6,6 +6,7 @@
 #include <span>
 #include <vector>
 
+#include "codecs/scheduler.h"
 #include "codecs/selection/candidate_pool.h"
 #include "codecs/selection/page_class.h"
 #include "codecs/selection/rules.h"
@@ -36,7 +37,9 @@ struct SearchSpace {
   Candidates dictionaries;
   bool is_grouped = false;        // Most of the pages are in groups.
   Mode packing = Mode::standard;  // For a dictionary that is learned now.
+  const Scheduler* scheduler = &Scheduler::plain();
 
+  bool has_method(MethodId id) const;
   // The method by which dictionaries are judged; null if none takes one.
   const Method* dictionary_method() const;
   // The size of the page with that method.

@@ -12,6 +12,8 @@ namespace {
 // What a store spends beyond the payload.
 constexpr size_t kDictionaryIdBytes = 1;
 constexpr size_t kChangeOfChoiceBytes = 3;
+// lzarith is several times slower to decode than the rest, so it must save one byte in this many.
+constexpr size_t kLzarithHandicap = 64;
 
 // How much of its score a dictionary carries to the next page.
 constexpr float kScoreMemory = 0.4F;
@@ -54,7 +56,8 @@ void Selector::Contest::enter(Choice choice, int level) {
       {buffer.data(), limit_bytes_});
   if (!size) return;
   const size_t cost = *size + (choice.candidate != nullptr ? kDictionaryIdBytes : 0) +
-                      (choice == favourite_ ? 0 : kChangeOfChoiceBytes);
+                      (choice == favourite_ ? 0 : kChangeOfChoiceBytes) +
+                      (choice.method == &kLzarithMethod ? *size / kLzarithHandicap : 0);
   if (best_.choice.method != nullptr &&
       (cost > best_cost_ ||
        (cost == best_cost_ && !decodes_faster(choice.method, best_.choice.method)))) {
@@ -93,6 +96,11 @@ Selection Selector::select_for_group(const SourcePage& joined, const SearchSpace
   enter_choices(joined, effort_of(space.mode));
   previous_ = contest_.best().choice;
   return contest_.best();
+}
+
+const Candidate* Selector::favourite_for(ByteView joined, const SearchSpace& space) {
+  rank_dictionaries(joined, space, nullptr);
+  return ranks_.empty() ? nullptr : ranks_.front().candidate;
 }
 
 void Selector::rank_dictionaries(ByteView page, const SearchSpace& space, const Candidate* extra) {
@@ -165,7 +173,18 @@ void Selector::list_choices(const SearchSpace& space, bool for_group) {
   }
 }
 
+// They win only where there is little to find, and for that a quick search will do. This leaves
+// the choices of lzarith alone.
+void Selector::enter_rivals_of_lzarith() {
+  const auto is_rival = [](Choice choice) { return choice.method != &kLzarithMethod; };
+  for (const Choice choice : choices_) {
+    if (is_rival(choice)) contest_.enter(choice, effort_of(Mode::standard).level);
+  }
+  std::erase_if(choices_, is_rival);
+}
+
 void Selector::enter_choices(const SourcePage& page, const Effort& effort) {
+  if (space_->has_method(MethodId::lzarith)) enter_rivals_of_lzarith();
   const auto ratio = [&] {
     return static_cast<float>(contest_.best().payload.size()) /
            static_cast<float>(page.bytes.size());

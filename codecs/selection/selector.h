@@ -31,6 +31,8 @@ class Selector {
   // The same for the pages of a group. The method is null if none saves enough.
   Selection select_for_group(const SourcePage& joined, const SearchSpace& space,
                              const Candidate* extra);
+  // The dictionary that seems to suit the pages best, without a trial; null if there is none.
+  const Candidate* favourite_for(ByteView joined, const SearchSpace& space);
 
  private:
   // The best encoding so far of some bytes.
@@ -64,6 +66,7 @@ class Selector {
   bool is_incompressible(ByteView page, const SearchSpace& space) const;
   bool leader_has_foreign_tables() const;
   void list_choices(const SearchSpace& space, bool for_group);
+  void enter_rivals_of_lzarith();
   void enter_choices(const SourcePage& page, const Effort& effort);
   void enter_by_sample(const SourcePage& page, const Effort& effort);
   void enter_all(const Effort& effort);

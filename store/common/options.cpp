@@ -16,7 +16,7 @@ namespace {
 
 constexpr auto kNames = std::to_array<std::string_view>(
     {"mode", "methods", "dictionaries", "min_saving", "max_dictionaries", "dedup", "nodedup",
-     "cache", "threads", "commit", "parity", "max_size"});
+     "cache", "threads", "commit", "parity", "max_size", "background", "background_after"});
 constexpr uint64_t kLeastMaxSizeBytes = 8 * kMiB;
 
 // One option as the user typed it.
@@ -80,7 +80,7 @@ std::vector<codecs::DictionaryKind> parse_kinds(const Typed& option) {
 
 codecs::Mode parse_mode(const Typed& option) {
   const auto mode = codecs::parse_mode(option.value());
-  if (!mode) throw option.expected("fast, default, max or off");
+  if (!mode) throw option.expected("fast, default, max, archive or off");
   return *mode;
 }
 
@@ -144,6 +144,10 @@ bool StoreOptions::apply(std::string_view text) {
   const bool is_auto = option.value() == "auto";
   if (name == "mode") {
     mode = parse_mode(option);
+  } else if (name == "background") {
+    background = parse_mode(option);
+  } else if (name == "background_after") {
+    background_after = std::chrono::seconds(option.whole_number(1, 31'536'000, "s"));
   } else if (name == "methods") {
     compressor.methods = is_auto ? std::nullopt : std::optional(parse_methods(option));
   } else if (name == "dictionaries") {

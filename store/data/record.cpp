@@ -5,6 +5,7 @@
 #include <numeric>
 
 #include "base/serial.h"
+#include "codecs/lzarith/lzarith.h"
 #include "codecs/methods/zstd_bases.h"
 #include "store/common/checksum.h"
 #include "store/meta/schema.h"
@@ -95,6 +96,8 @@ void Record::decode(const codecs::Dictionary* loaded, ByteView history, MutableB
   size_t end = joined_bytes(*this);
   if (bases.empty()) {
     decoder->decode(payload, loaded, out.first(end));
+  } else if (method == codecs::MethodId::lzarith) {
+    codecs::lzarith::decode(payload, loaded, history, out.first(end));
   } else {
     ByteReader::require(method == codecs::MethodId::zstd && loaded == nullptr, "unknown method");
     codecs::decode_after_history(payload, history, out.first(end));

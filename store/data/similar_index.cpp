@@ -102,21 +102,21 @@ std::vector<SimilarIndex::Wanted> SimilarIndex::choose_runs(Prints prints) {
   return wanted;
 }
 
-void SimilarIndex::read_run(const Wanted& wanted) {
-  struct Recalled {
-    PageRef page;
-    codecs::Fingerprint print;
-  };
+std::vector<SimilarIndex::Recalled> SimilarIndex::read_run(RunId id) {
   std::vector<Recalled> recalled;
   StoredPages stored(metadata_, loader_, StoredPages::Reach::folder);
   for (size_t slot = 0; slot < kRunSlots; ++slot) {
-    const PageRef page(wanted.run, slot);
+    const PageRef page(id, slot);
     if (const ByteView base = stored.for_base(page); !base.empty()) {
       recalled.push_back({page, codecs::Fingerprint::of(base)});
     } else if (const ByteView dependent = stored.for_sharing(page); !dependent.empty()) {
       recalled.push_back({page, codecs::Fingerprint::of_whole(dependent)});
     }
   }
+  return recalled;
+}
+
+void SimilarIndex::add_run(const Wanted& wanted, std::span<const Recalled> recalled) {
   const Lock lock(mutex_);
   if (recalled.empty()) {
     for (const uint32_t hash : wanted.hooks) hooks_.erase(hash);
@@ -128,7 +128,13 @@ void SimilarIndex::read_run(const Wanted& wanted) {
   }
 }
 
-void SimilarIndex::recall(Prints prints, Pace pace, std::span<const RunId> own) {
+void SimilarIndex::recall(Prints prints, Pace pace) {
+  recall(prints, {},
+         {[&](size_t count, const auto& body) { workers_.for_each(count, body, pace); }});
+}
+
+void SimilarIndex::recall(Prints prints, std::span<const RunId> own,
+                          const codecs::Scheduler& scheduler) {
   if (prints.empty()) return;
   load_hooks(kMinLoadedRows + kLoadedRowsPerPage * prints.size());
   std::vector<Wanted> wanted;
@@ -139,8 +145,12 @@ void SimilarIndex::recall(Prints prints, Pace pace, std::span<const RunId> own) 
   }
   // Oldest first, which is the order on disk, and lets the newest of like pages be the one found.
   std::ranges::sort(wanted, {}, &Wanted::run);
-  workers_.for_each(
-      wanted.size(), [&](size_t i) { read_run(wanted[i]); }, pace);
+  std::vector<std::vector<Recalled>> recalled(wanted.size());
+  scheduler.for_each(wanted.size(), [&](size_t i) {
+    scheduler.give_way();
+    recalled[i] = read_run(wanted[i].run);
+  });
+  for (size_t i = 0; i < wanted.size(); ++i) add_run(wanted[i], recalled[i]);
 }
 
 std::vector<PageRef> SimilarIndex::find_copies(Prints prints) {

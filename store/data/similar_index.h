@@ -4,6 +4,7 @@
 
 #include "base/function_ref.h"
 #include "base/mutex.h"
+#include "codecs/scheduler.h"
 #include "codecs/similar/recent_pages.h"
 #include "store/data/hooks.h"
 #include "store/data/page_loader.h"
@@ -24,8 +25,9 @@ class SimilarIndex {
 
   // Reads the runs that these pages have hooks of, other than `own`. The work is in proportion to
   // the number of pages, whatever the store's size.
-  void recall(std::span<const codecs::Fingerprint* const> prints, Pace pace,
-              std::span<const RunId> own = {});
+  void recall(std::span<const codecs::Fingerprint* const> prints, Pace pace);
+  void recall(std::span<const codecs::Fingerprint* const> prints, std::span<const RunId> own,
+              const codecs::Scheduler& scheduler);
   // For each, a page that may have the same content, or a hole.
   std::vector<PageRef> find_copies(std::span<const codecs::Fingerprint* const> prints);
   // For those that seem to be copies or near copies, the page that each is a copy of.
@@ -42,10 +44,16 @@ class SimilarIndex {
     std::vector<uint32_t> hooks;
   };
 
+  struct Recalled {
+    PageRef page;
+    codecs::Fingerprint print;
+  };
+
   void load_hooks(size_t max_rows);
   std::vector<Wanted> choose_runs(std::span<const codecs::Fingerprint* const> prints)
       REQUIRES(mutex_);
-  void read_run(const Wanted& wanted);
+  std::vector<Recalled> read_run(RunId id);
+  void add_run(const Wanted& wanted, std::span<const Recalled> recalled);
 
   Metadata& metadata_;
   PageLoader& loader_;

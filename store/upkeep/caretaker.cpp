@@ -40,6 +40,7 @@ Caretaker::Caretaker(const UpkeepParts& parts, Compactor& compactor, Recompresso
       compactor_(compactor),
       recompressor_(recompressor),
       snapshots_(snapshots),
+      background_(parts, recompressor),
       peak_live_bytes_(MetadataReader(metadata_).superblock().live_bytes) {}
 
 void Caretaker::start() {
@@ -48,10 +49,12 @@ void Caretaker::start() {
     attempt("compact", [this] { tidy_if_due(); });
     parts_.health.save_record();
   });
+  background_.start();
 }
 
 void Caretaker::stop() {
   stopping_ = true;
+  background_.stop();
   tidy_timer_.reset();
   commit_timer_.reset();
 }

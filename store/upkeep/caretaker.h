@@ -5,6 +5,7 @@
 #include <optional>
 #include <string>
 
+#include "store/upkeep/background.h"
 #include "store/upkeep/compactor.h"
 #include "store/upkeep/recompressor.h"
 #include "store/upkeep/snapshots.h"
@@ -22,6 +23,8 @@ class Caretaker {
   void start();
   void stop();
   void request_commit();
+  // Somebody is using the store, so work in the background pauses. Thread-safe.
+  void note_use() { background_.note_use(); }
   // One tick of the tidying timer, for a store whose timers are not running.
   void tidy_if_due();
 
@@ -60,6 +63,7 @@ class Caretaker {
   Compactor& compactor_;
   Recompressor& recompressor_;
   Snapshots& snapshots_;
+  BackgroundRecompressor background_;
   std::atomic<bool> stopping_ = false;
   std::atomic<bool> commit_requested_ = false;
   Mutex complaint_mutex_;

@@ -11,7 +11,7 @@ std::optional<ChunkVisit> describe(TreeView& tree, const Key& key, std::optional
   const auto inode = tree.find_inode(id);
   if (!inode || !value) return std::nullopt;
   return ChunkVisit{id, ChunkIndex{key.parts[1]}, Chunk::decode(*value),
-                    policy_of(tree, *inode, default_mode)};
+                    policy_of(tree, *inode, default_mode), inode->changed};
 }
 
 std::optional<ChunkVisit> describe_old(MetadataReader& reader, const Row& row,

@@ -12,6 +12,7 @@ struct ChunkVisit {
   ChunkIndex index;
   Chunk chunk;
   codecs::Policy policy;
+  Timestamp changed;  // The file's ctime.
   // The file is only in snapshots. Nothing is learned from it, but it was not kept out of learning.
   bool is_only_deleted = false;
 

@@ -3,36 +3,62 @@
 #include <algorithm>
 #include <cerrno>
 #include <set>
+#include <utility>
 
 #include "store/upkeep/regrouper.h"
 #include "store/upkeep/run_rewriter.h"
 #include "store/upkeep/stored_sizes.h"
 
+#include "store/upkeep/background.h"
+
+#include <sys/resource.h>
+
+#include <cerrno>
+#include <thread>
+#include <utility>
+
+#include "base/log.h"
+
 namespace dictfs::store {
+
+namespace {
+
+codecs::Scheduler on_all_workers(WorkerPool& workers) {
+  return {[&workers](size_t count, const auto& body) { workers.for_each(count, body); }};
+}
+
+}  // namespace
 
 class Recompressor::Pass {
  public:
-  Pass(const UpkeepParts& parts, const ProgressCallback& report)
+  Pass(const UpkeepParts& parts, const ProgressCallback& report, SimilarIndex& similar,
+       codecs::Scheduler scheduler, std::optional<Cold> cold = std::nullopt)
       : parts_(parts),
         report_(report),
+        scheduler_(std::move(scheduler)),
+        cold_(cold),
         known_(parts.dictionaries.list()),
         rules_(parts.metadata, parts.dictionaries),
         compressor_(parts.options.compressor),
-        rewriter_(parts, rules_, compressor_) {
+        rewriter_(parts, rules_, compressor_, similar, scheduler_) {
     compressor_.set_stored_dictionaries(known_.size());
   }
+  Pass(const UpkeepParts& parts, const ProgressCallback& report)
+      : Pass(parts, report, parts.similar, on_all_workers(parts.workers)) {}
 
   RecompressResult recompress(std::optional<codecs::Mode> mode) {
     rules_.drop_retired_dictionaries();
-    offer_lasting_dictionaries(mode.value_or(parts_.options.mode));
-    rewriter_.configure({.improves = true});
-    walk("recompressing", mode,
-         [&](PageLocator& locator, RunId id, const Run& run, codecs::Mode wanted) {
-           return (wanted != codecs::Mode::off && run.effort < Run::effort_of(wanted, true)) ||
-                  rules_.is_private(id) != run.is_private ||
-                  (rules_.stale_slots(locator, id, run) != 0 && run.mode() <= wanted) ||
-                  needs_dropped_dictionary(run);
-         });
+    const auto is_due = [&](PageLocator& locator, RunId id, const Run& run, codecs::Mode wanted) {
+      return (wanted != codecs::Mode::off && run.effort < Run::effort_of(wanted, true)) ||
+             rules_.is_private(id) != run.is_private ||
+             (rules_.stale_slots(locator, id, run) != 0 && run.mode() <= wanted) ||
+             needs_dropped_dictionary(run);
+    };
+    if (!survey(mode, is_due) && cold_) return {};
+    offer_lasting_dictionaries(mode.value_or(default_mode()));
+    rewriter_.configure({.improves = true, .survey = &survey_});
+    walk("recompressing", mode, is_due);
+    survey_ = {};
     const RecompressResult first = rewriter_.result();
     // Pages that lose their dictionary may bring in a built-in one, which has to repay itself too.
     for (int turn = 0; turn < 3; ++turn) {
@@ -57,6 +83,54 @@ class Recompressor::Pass {
   }
 
  private:
+  codecs::Mode default_mode() const { return cold_ ? cold_->mode : parts_.options.mode.get(); }
+
+  // Work that nobody asked for fetches nothing from a bucket.
+  bool may_take(const ChunkVisit& visit, PageLocator& locator, RunId id, const Run& run) const {
+    if (!cold_) return true;
+    if (id >= cold_->runs_below && visit.changed >= cold_->files_changed_before) return false;
+    const auto slot = std::ranges::find_if(run.slots, &Run::Slot::is_needed);
+    return slot != run.slots.end() && !parts_.loader.is_far(locator.locate_record(
+                                          {id, static_cast<size_t>(slot - run.slots.begin())}));
+  }
+
+  void visit_chunks(std::optional<codecs::Mode> mode, FunctionRef<void(const ChunkVisit&)> visit) {
+    if (!total_bytes_) total_bytes_ = rules_.survey_files(report_);
+    for_each_chunk(parts_.metadata, mode.value_or(default_mode()), [&](ChunkVisit one) {
+      if (mode && one.policy.mode != codecs::Mode::off) one.policy.mode = *mode;
+      visit(one);
+    });
+  }
+
+  // Surveys the runs that are due for max or archive mode. Returns whether any run at all is due.
+  bool survey(std::optional<codecs::Mode> mode, RunRewriter::IsDue is_due) {
+    bool has_work = false;
+    Progress progress{.phase = "listing runs"};
+    visit_chunks(mode, [&](const ChunkVisit& visit) {
+      report_(progress);
+      progress.done += visit.chunk.data_pages() * kPageBytes;
+      RunId previous = RunId::none;
+      for (const PageRef page : visit.chunk.pages()) {
+        const RunId id = page.run();
+        if (page.is_hole() || std::exchange(previous, id) == id || survey_.has(id)) continue;
+        try {
+          MetadataReader reader(parts_.metadata);
+          PageLocator locator(reader);
+          const Run run = locator.run(id);
+          if (!may_take(visit, locator, id, run) || !is_due(locator, id, run, visit.policy.mode))
+            continue;
+        } catch (const Error& error) {
+          // The rewriter will report it.
+          if (error.kind() != Error::Kind::corruption) throw;
+        }
+        has_work = true;
+        if (visit.policy.mode >= codecs::Mode::max) survey_.add(id, visit.policy.type);
+      }
+    });
+    survey_.read(parts_, scheduler_, report_);
+    return has_work;
+  }
+
   // The others stay out: with them at hand, better ones would not seem worth their room, though
   // they would free that of the old ones.
   void offer_lasting_dictionaries(codecs::Mode mode) {
@@ -118,6 +192,7 @@ class Recompressor::Pass {
     }
   }
 
+  // Goes through all files once for each family of the survey.
   void walk(std::string_view phase, std::optional<codecs::Mode> mode, RunRewriter::IsDue is_due) {
     if (!total_bytes_) total_bytes_ = rules_.survey_files(report_);
     Progress progress{phase, 0, *total_bytes_};
@@ -134,13 +209,26 @@ class Recompressor::Pass {
         report(start + static_cast<uint64_t>(share * static_cast<double>(walked_bytes - start)));
       });
     };
-    for_each_chunk(parts_.metadata, mode.value_or(parts_.options.mode), [&](ChunkVisit visit) {
-      if (mode && visit.policy.mode != codecs::Mode::off) visit.policy.mode = *mode;
-      rewriter_.take(visit, is_due);
-      walked_bytes += visit.chunk.data_pages() * kPageBytes;
-      if (rewriter_.is_full(visit.policy.mode)) finish_window();
-      if (rewriter_.is_empty()) report(walked_bytes);
-    });
+    const size_t most_bytes = codecs::Compressor::recompress_window_bytes(codecs::Mode::max);
+    for (const RunSurvey::Family& family : survey_.families()) {
+      // A scrap of a family would get a poor dictionary, so its windows are of one size.
+      if (rewriter_.window_bytes() + family.bytes > most_bytes) finish_window();
+      const uint64_t windows = divide_up(family.bytes, most_bytes);
+      const uint64_t even_bytes = windows > 1 ? family.bytes / windows + kMiB / 2 : most_bytes;
+      const auto is_member = [&](RunId id) { return survey_.class_of(id) == family.page_class; };
+      visit_chunks(mode, [&](const ChunkVisit& visit) {
+        rewriter_.take(visit, [&](PageLocator& locator, RunId id, const Run& run, auto wanted) {
+          return is_member(id) && may_take(visit, locator, id, run) &&
+                 is_due(locator, id, run, wanted);
+        });
+        walked_bytes += kPageBytes * std::ranges::count_if(visit.chunk.pages(), [&](PageRef page) {
+                          return !page.is_hole() && is_member(page.run());
+                        });
+        const size_t usual_bytes = codecs::Compressor::recompress_window_bytes(visit.policy.mode);
+        if (rewriter_.is_full(std::min<uint64_t>(even_bytes, usual_bytes))) finish_window();
+        report(rewriter_.is_empty() ? walked_bytes : progress.done);
+      });
+    }
     finish_window();
   }
 
@@ -158,9 +246,12 @@ class Recompressor::Pass {
 
   const UpkeepParts& parts_;
   const ProgressCallback& report_;
+  const codecs::Scheduler scheduler_;
+  const std::optional<Cold> cold_;
   const std::map<DictionaryId, DictionaryInfo> known_;  // As the pass began.
   RewriteRules rules_;
   codecs::Compressor compressor_;
+  RunSurvey survey_;
   RunRewriter rewriter_;
   std::optional<uint64_t> total_bytes_;
 };
@@ -184,11 +275,27 @@ RecompressResult Recompressor::run(std::optional<codecs::Mode> mode,
   const auto turn = wait_for_turn();
   parts_.health.require_writable();
   parts_.flusher.drain();
-  Regrouper(parts_).run(progress);
-  const RecompressResult result = Pass(parts_, progress).recompress(mode);
+  Regrouper(parts_).run_alone(progress, [](const ChunkVisit&) { return true; });
+  // What the store's own index holds depends on the timing of past writes.
+  SimilarIndex similar(parts_.metadata, parts_.loader, parts_.workers);
+  const RecompressResult result =
+      Pass(parts_, progress, similar, on_all_workers(parts_.workers)).recompress(mode);
   refresh_stored_sizes(parts_.metadata, parts_.admission, on_resized);
   parts_.committer.commit();
   return result;
+}
+
+void Recompressor::run_on_cold_data(const Cold& cold, const std::function<void()>& give_way) {
+  const std::unique_lock turn(mutex_, std::try_to_lock);
+  if (!turn) throw Error::refused(ECANCELED);
+  const ProgressCallback progress = [&](const Progress&) { give_way(); };
+  Regrouper(parts_).run_alone(
+      progress, [&](const ChunkVisit& visit) { return visit.changed < cold.files_changed_before; });
+  SimilarIndex similar(parts_.metadata, parts_.loader, parts_.workers);
+  const RecompressResult result =
+      Pass(parts_, progress, similar, {.give_way = give_way}, cold).recompress(std::nullopt);
+  if (result.pages_tried > 0)
+    refresh_stored_sizes(parts_.metadata, parts_.admission, [](InodeId) {});
 }
 
 void Recompressor::free_dead_bases(const ProgressCallback& progress) {
@@ -214,6 +321,82 @@ void Recompressor::free_costly_bases(const ProgressCallback& progress) {
   };
   if (!Pass(parts_, unless_wanted).free_bases(true)) return;
   refresh_stored_sizes(parts_.metadata, parts_.admission, [](InodeId) {});
+}
+
+}  // namespace dictfs::store
+
+namespace dictfs::store {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr auto kIdleTick = 500ms;
+constexpr auto kQuietBeforeWork = 2s;
+constexpr auto kPausedTick = 50ms;
+// A pass that has been paused for this long gives its memory back, and with it its current window.
+constexpr auto kMaxBackgroundPause = 60s;
+// Any lower, and a busy machine could starve the thread while it holds a lock.
+constexpr int kBackgroundNiceness = 10;
+
+}  // namespace
+
+void BackgroundRecompressor::start() {
+  marked_run_ = MetadataReader(parts_.metadata).superblock().next_run;
+  marked_at_ = Clock::now();
+  timer_.emplace(kIdleTick, [this] { tick(); });
+}
+
+void BackgroundRecompressor::stop() {
+  stopping_ = true;
+  timer_.reset();
+}
+
+bool BackgroundRecompressor::is_idle() {
+  if (is_used_.load(std::memory_order_relaxed)) {
+    is_used_ = false;
+    last_use_ = Clock::now();
+  }
+  return Clock::now() - last_use_ >= kQuietBeforeWork;
+}
+
+void BackgroundRecompressor::give_way() {
+  const Clock::time_point deadline = Clock::now() + kMaxBackgroundPause;
+  while (!stopping_ && !recompressor_.is_wanted() && parts_.options.background.get() == mode_ &&
+         Clock::now() < deadline) {
+    if (is_idle()) return;
+    std::this_thread::sleep_for(kPausedTick);
+  }
+  throw Error::refused(ECANCELED);
+}
+
+void BackgroundRecompressor::age_runs() {
+  if (Clock::now() - marked_at_ < parts_.options.background_after.get()) return;
+  cold_below_ = marked_run_;
+  marked_run_ = MetadataReader(parts_.metadata).superblock().next_run;
+  marked_at_ = Clock::now();
+}
+
+void BackgroundRecompressor::tick() {
+  if (!std::exchange(has_low_priority_, true)) {
+    // On Linux this is the thread's alone, and its priority at the disk follows.
+    setpriority(PRIO_PROCESS, 0, getpriority(PRIO_PROCESS, 0) + kBackgroundNiceness);
+  }
+  const codecs::Mode wanted = parts_.options.background;
+  if (std::exchange(mode_, wanted) != wanted) done_below_.reset();
+  if (mode_ == codecs::Mode::off) return;
+  try {
+    age_runs();
+    if (!is_idle() || done_below_ == cold_below_ || !parts_.health.writable()) return;
+    // What earlier mounts wrote has no mark, but its files have times.
+    Timestamp changed_before = Timestamp::now();
+    changed_before.seconds -= parts_.options.background_after.get().count();
+    recompressor_.run_on_cold_data({mode_, cold_below_, changed_before}, [this] { give_way(); });
+  } catch (const Error& error) {
+    if (error.code() == ECANCELED) return;
+    // The next try comes when more data has grown cold.
+    log_warning("cannot recompress in the background now: {}", error.what());
+  }
+  done_below_ = cold_below_;
 }
 
 }  // namespace dictfs::store

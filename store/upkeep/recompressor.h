@@ -11,9 +11,9 @@
 
 namespace dictfs::store {
 
-// Encodes stored pages anew, file by file, with dictionaries trained on them, and keeps the smaller
-// record of each. A page keeps its name, so all that share it gain and no file's times change. The
-// old records become garbage. Thread-safe.
+// Encodes stored pages anew, like data together, with dictionaries trained on them, and keeps the
+// smaller record of each. A page keeps its name, so all that share it gain and no file's times
+// change. The old records become garbage. Thread-safe.
 class Recompressor {
  public:
   explicit Recompressor(const UpkeepParts& parts) : parts_(parts) {}
@@ -23,6 +23,18 @@ class Recompressor {
   // `on_resized` hears of each live file whose stored size changed.
   RecompressResult run(std::optional<codecs::Mode> mode, const ProgressCallback& progress,
                        const std::function<void(InodeId)>& on_resized);
+
+  // Data has not changed for a while if it meets either condition.
+  struct Cold {
+    codecs::Mode mode;  // For files that have none of their own.
+    RunId runs_below;
+    Timestamp files_changed_before;
+  };
+  // The same for cold data alone, on the calling thread. `give_way` is called often, and throws
+  // ECANCELED to stop it. So does this, if another call is at work.
+  void run_on_cold_data(const Cold& cold, const std::function<void()>& give_way);
+  // Whether a call is waiting for another to end.
+  bool is_wanted() const { return waiters_ > 0; }
 
   // These two do nothing while run() is at work.
 

@@ -20,14 +20,27 @@ bool is_scattered(std::span<const PageRef> pages) {
 }  // namespace
 
 uint64_t Regrouper::run(const ProgressCallback& progress) {
+  return walk(progress, [](const ChunkVisit&) { return true; });
+}
+
+uint64_t Regrouper::run_alone(const ProgressCallback& progress,
+                              FunctionRef<bool(const ChunkVisit&)> takes) {
+  is_alone_ = true;
+  return walk(progress, takes);
+}
+
+uint64_t Regrouper::walk(const ProgressCallback& progress,
+                         FunctionRef<bool(const ChunkVisit&)> takes) {
   Progress state{.phase = "regrouping"};
+  const auto report = [&] { progress(state); };
   for_each_chunk(parts_.metadata, parts_.options.mode, [&](const ChunkVisit& visit) {
-    progress(state);
+    report();
     state.done += visit.chunk.data_pages() * kPageBytes;
-    take(visit);
-    if (moving_.size() * kPageBytes >= codecs::Compressor::write_window_bytes()) finish_window();
+    if (takes(visit)) take(visit);
+    if (moving_.size() * kPageBytes >= codecs::Compressor::write_window_bytes())
+      finish_window(report);
   });
-  finish_window();
+  finish_window(report);
   return moved_;
 }
 
@@ -73,7 +86,7 @@ void Regrouper::take(const ChunkVisit& visit) {
   }
 }
 
-void Regrouper::finish_window() {
+void Regrouper::finish_window(FunctionRef<void()> report) {
   if (moving_.empty()) return;
   EncodedWindow window{.only_moves = true};
   for (const Moving& page : moving_) window.pages.push_back({page.inode, page.index, &page.bytes});
@@ -82,9 +95,15 @@ void Regrouper::finish_window() {
   std::vector<RunBatch> batches(bounds.size() - 1,
                                 RunBatch(parts_.metadata.store_id(), parts_.dictionaries));
   std::vector<std::vector<NewPage*>> pages(batches.size());
-  parts_.workers.for_each(batches.size(), [&](size_t i) {
+  const auto encode = [&](size_t i) {
+    if (is_alone_) report();
     pages[i] = parts_.encoder.encode(window, bounds[i], bounds[i + 1], batches[i]);
-  });
+  };
+  if (is_alone_) {
+    codecs::Scheduler::plain().for_each(batches.size(), encode);
+  } else {
+    parts_.workers.for_each(batches.size(), encode);
+  }
   const auto claim = parts_.admission.claim(0);
   for (RunBatch& batch : batches) batch.write(parts_.log, Purpose::growth);
   parts_.log.sync();

@@ -17,6 +17,8 @@ class Regrouper {
 
   // Returns the number of pages that it has moved.
   uint64_t run(const ProgressCallback& progress);
+  // The same on one thread, which makes the outcome repeatable, and only in the files that `takes`.
+  uint64_t run_alone(const ProgressCallback& progress, FunctionRef<bool(const ChunkVisit&)> takes);
 
  private:
   struct Moving {
@@ -26,13 +28,15 @@ class Regrouper {
     Page bytes;
   };
 
+  uint64_t walk(const ProgressCallback& progress, FunctionRef<bool(const ChunkVisit&)> takes);
   // By place in the chunk; holes for the pages that stay. Empty unless enough are scattered.
   std::vector<PageLocation> find_scattered(const ChunkVisit& visit);
   void take(const ChunkVisit& visit);
-  void finish_window();
+  void finish_window(FunctionRef<void()> report);
   void install(Edit& edit, const EncodedWindow& window, std::span<NewPage* const> pages);
 
   const UpkeepParts& parts_;
+  bool is_alone_ = false;
   std::deque<Moving> moving_;
   uint64_t moved_ = 0;
 };

@@ -4,6 +4,14 @@
 
 #include "base/log.h"
 
+#include "store/upkeep/run_survey.h"
+
+#include <algorithm>
+#include <bit>
+
+#include "codecs/similar/fingerprint.h"
+#include "store/data/stored_pages.h"
+
 namespace dictfs::store {
 namespace {
 
@@ -28,9 +36,8 @@ bool is_quad_stale(uint64_t stale_slots, size_t quad) {
 
 }  // namespace
 
-bool RunRewriter::is_full(codecs::Mode mode) const {
-  return window_bytes_ >= codecs::Compressor::recompress_window_bytes(mode) ||
-         runs_.size() >= kMaxWindowRuns;
+bool RunRewriter::is_full(size_t limit_bytes) const {
+  return window_bytes_ >= limit_bytes || runs_.size() >= kMaxWindowRuns;
 }
 
 void RunRewriter::take(const ChunkVisit& visit, IsDue is_due) {
@@ -154,6 +161,7 @@ void RunRewriter::prepare_run(LoadedRun& loaded, codecs::PageRun& pages) const {
   // A file may have been marked since the rules looked.
   if (!pages.learn && !loaded.run.is_private) loaded.stale_slots = UINT64_MAX;
   loaded.prints.reserve(pages.pages.size());
+  const uint64_t spare_slots = settings_.survey ? settings_.survey->spare_slots(loaded.id) : 0;
   const codecs::InputPage* before = nullptr;
   for (codecs::InputPage& page : pages.pages) {
     const Run::Slot& slot = loaded.run.slots[slot_of(page)];
@@ -167,6 +175,7 @@ void RunRewriter::prepare_run(LoadedRun& loaded, codecs::PageRun& pages) const {
     const bool may_change =
         settings_.improves || is_quad_stale(loaded.stale_slots, slot_of(page) / kGroupPages);
     page.may_have_bases = may_change && slot.dependents == 0 && settings_.finds_bases;
+    page.is_spare = has_bit(spare_slots, slot_of(page));
     before = &page;
     if (!allowed.sharing || !pages.learn || slot.references == 0) continue;
     page.fingerprint =
@@ -176,22 +185,25 @@ void RunRewriter::prepare_run(LoadedRun& loaded, codecs::PageRun& pages) const {
 }
 
 void RunRewriter::propose_bases() {
-  parts_.workers.for_each(runs_.size(), [&](size_t i) { prepare_run(runs_[i], window_[i]); });
+  scheduler_.for_each(runs_.size(), [&](size_t i) {
+    scheduler_.give_way();
+    prepare_run(runs_[i], window_[i]);
+  });
   std::vector<const codecs::Fingerprint*> prints;
   std::vector<RunId> own;
   for (const LoadedRun& loaded : runs_) {
     for (const codecs::Fingerprint& print : loaded.prints) prints.push_back(&print);
     own.push_back(loaded.id);
   }
-  parts_.similar.recall(prints, Pace::full, own);
+  similar_.recall(prints, own, scheduler_);
   for (size_t i = 0; i < window_.size(); ++i) {
     const auto is_allowed = [&](codecs::PageName name) {
       const auto place = places_.find(PageRef(name).run());
       return place != places_.end() ? place->second <= i : !rules_.is_private(PageRef(name).run());
     };
-    parts_.similar.propose(
-        window_[i], codecs::Compressor::allowed(parts_.options.compressor, window_[i].mode).groups,
-        is_allowed);
+    similar_.propose(window_[i],
+                     codecs::Compressor::allowed(parts_.options.compressor, window_[i].mode).groups,
+                     is_allowed);
     // Nothing is learned from a near copy, and nothing may be from a dead base or a deleted file.
     for (codecs::InputPage& page : window_[i].pages) {
       page.is_near_copy = page.is_near_copy || !has_bit(runs_[i].learnable_slots, slot_of(page));
@@ -203,6 +215,7 @@ void RunRewriter::finish(FunctionRef<void(std::span<RunBatch>, double)> store) {
   if (runs_.empty()) return;
   if (!settings_.improves) offer_dictionaries();
   propose_bases();
+  const codecs::SchedulerScope scope(scheduler_);
   const auto plan = compressor_.plan(window_);
   const WindowBases bases(compressor_, window_);
   const std::vector<size_t> bounds = batch_bounds(window_);
@@ -211,12 +224,20 @@ void RunRewriter::finish(FunctionRef<void(std::span<RunBatch>, double)> store) {
   for (size_t first = 0; first < count; first += round) {
     std::vector<RunBatch> batches(std::min(round, count - first),
                                   RunBatch(parts_.metadata.store_id(), parts_.dictionaries));
-    parts_.workers.for_each(batches.size(), [&](size_t batch) {
+    const size_t start = bounds[first];
+    std::vector<codecs::EncodedRun> encoded(bounds[first + batches.size()] - start);
+    scheduler_.for_each(encoded.size(), [&](size_t i) {
+      scheduler_.give_way();
       StoredPages stored(parts_.metadata, parts_.loader);
-      for (size_t i = bounds[first + batch]; i < bounds[first + batch + 1]; ++i) {
-        rewrite(i, bases.encode(*plan, i, stored), batches[batch]);
-      }
+      encoded[i] = bases.encode(*plan, start + i, stored);
+      encoded[i].payloads.shrink_to_fit();
     });
+    // In order, since this numbers the dictionaries and tells the index of similar pages.
+    for (size_t batch = 0; batch < batches.size(); ++batch) {
+      for (size_t i = bounds[first + batch]; i < bounds[first + batch + 1]; ++i) {
+        rewrite(i, encoded[i - start], batches[batch]);
+      }
+    }
     store(batches, static_cast<double>(first + batches.size()) / static_cast<double>(count));
   }
   runs_.clear();
@@ -252,7 +273,7 @@ void RunRewriter::rewrite(size_t index, const codecs::EncodedRun& encoded, RunBa
   const uint8_t effort = settings_.improves ? Run::effort_of(run.mode, true) : loaded.run.effort;
   tried_ += run.pages.size();
   batch.begin_run(loaded.id, effort);
-  batch.describe_run(!run.learn, parts_.similar.remember(run, encoded));
+  batch.describe_run(!run.learn, similar_.remember(run, encoded));
   if (chosen == 0) return;
   size_t next_slot = 0;
   const auto keep_old_up_to = [&](size_t end) {
@@ -279,6 +300,99 @@ void RunRewriter::rewrite(size_t index, const codecs::EncodedRun& encoded, RunBa
     rewritten_ += pages.size();
   }
   keep_old_up_to(loaded.run.slots.size());
+}
+
+}  // namespace dictfs::store
+
+namespace dictfs::store {
+namespace {
+
+constexpr size_t kRunsPerSurveyStep = 64;
+// The features seen are a bit each. Past about 30 GB of pages the bits begin to run out, and fewer
+// pages seem spare.
+constexpr size_t kBitsPerRun = 16 * kRunSlots * codecs::Fingerprint::kMaxFeatures;
+constexpr size_t kMaxFeatureBits = size_t{8} * 32 * kMiB;
+
+struct RunReading {
+  std::array<codecs::Fingerprint, kRunSlots> prints;
+  codecs::PageClass page_class;
+  uint64_t bytes = 0;
+};
+
+RunReading read_for_survey(const UpkeepParts& parts, RunId id, codecs::DataType type) {
+  RunReading reading;
+  std::map<codecs::PageClass, size_t> bytes_by_class;
+  StoredPages stored(parts.metadata, parts.loader);
+  for (size_t slot = 0; slot < kRunSlots; ++slot) {
+    const ByteView page = codecs::trim_zeros(stored.any({id, slot}));
+    if (page.empty()) continue;
+    reading.prints[slot] = codecs::Fingerprint::of(page);
+    reading.bytes += page.size();
+    const codecs::PageClass page_class = codecs::classify_page(page, type);
+    bytes_by_class[page_class] += page.size();
+    if (bytes_by_class[page_class] > bytes_by_class[reading.page_class]) {
+      reading.page_class = page_class;
+    }
+  }
+  return reading;
+}
+
+// The runs come last first, so `seen` holds the features of all later pages.
+uint64_t find_spare_slots(const RunReading& reading, std::vector<bool>& seen) {
+  uint64_t spare = 0;
+  for (size_t slot = kRunSlots; slot-- > 0;) {
+    const auto features = reading.prints[slot].features();
+    size_t shared = 0;
+    for (const codecs::Feature& feature : features) {
+      auto bit = seen[feature.hash % seen.size()];
+      shared += bit ? 1 : 0;
+      bit = true;
+    }
+    if (4 * shared <= 3 * features.size()) spare |= uint64_t{1} << slot;
+  }
+  return spare;
+}
+
+}  // namespace
+
+void RunSurvey::add(RunId id, codecs::DataType type) {
+  if (runs_.try_emplace(id).second) order_.emplace_back(id, type);
+}
+
+void RunSurvey::read(const UpkeepParts& parts, const codecs::Scheduler& scheduler,
+                     const ProgressCallback& progress) {
+  if (order_.empty()) return;
+  std::ranges::reverse(order_);
+  std::vector<bool> seen(std::min(std::bit_ceil(order_.size() * kBitsPerRun), kMaxFeatureBits));
+  std::map<codecs::PageClass, uint64_t> bytes_by_class;
+  for (size_t first = 0; first < order_.size(); first += kRunsPerSurveyStep) {
+    progress({"surveying", first, order_.size(), Progress::Unit::items});
+    std::vector<RunReading> readings(std::min(kRunsPerSurveyStep, order_.size() - first));
+    scheduler.for_each(readings.size(), [&](size_t turn) {
+      scheduler.give_way();
+      const size_t i = readings.size() - 1 - turn;  // The order on the disk.
+      readings[i] = read_for_survey(parts, order_[first + i].first, order_[first + i].second);
+    });
+    for (size_t i = 0; i < readings.size(); ++i) {
+      runs_[order_[first + i].first] = {readings[i].page_class,
+                                        find_spare_slots(readings[i], seen)};
+      bytes_by_class[readings[i].page_class] += readings[i].bytes;
+    }
+  }
+  order_ = {};
+  families_.clear();
+  for (const auto& [page_class, bytes] : bytes_by_class) families_.push_back({page_class, bytes});
+  std::ranges::stable_sort(families_, std::greater(), &Family::bytes);
+}
+
+codecs::PageClass RunSurvey::class_of(RunId id) const {
+  const auto found = runs_.find(id);
+  return found != runs_.end() ? found->second.page_class : families_.back().page_class;
+}
+
+uint64_t RunSurvey::spare_slots(RunId id) const {
+  const auto found = runs_.find(id);
+  return found != runs_.end() ? found->second.spare_slots : 0;
 }
 
 }  // namespace dictfs::store

@@ -1,16 +1,16 @@
 #pragma once
 
-#include <atomic>
-
 #include "store/common/operations.h"
 #include "store/upkeep/chunk_walk.h"
 #include "store/upkeep/parts.h"
 #include "store/upkeep/rewrite_rules.h"
+#include "store/upkeep/run_survey.h"
 
 namespace dictfs::store {
 
 // Gathers stored runs into a window and encodes them anew, under the same names. Quad by quad, the
-// new records take the place of the old if those are stale or larger. Not thread-safe.
+// new records take the place of the old if those are stale or larger. The outcome does not depend
+// on the number of threads or their timing. Not thread-safe.
 class RunRewriter {
  public:
   struct Settings {
@@ -18,18 +18,25 @@ class RunRewriter {
     // ones are replaced, in the mode that they had and with their dictionaries at hand.
     bool improves = false;
     bool finds_bases = true;
+    const RunSurvey* survey = nullptr;
   };
   using IsDue = FunctionRef<bool(PageLocator&, RunId, const Run&, codecs::Mode)>;
 
-  RunRewriter(const UpkeepParts& parts, const RewriteRules& rules, codecs::Compressor& compressor)
-      : parts_(parts), rules_(rules), compressor_(compressor) {}
+  RunRewriter(const UpkeepParts& parts, const RewriteRules& rules, codecs::Compressor& compressor,
+              SimilarIndex& similar, const codecs::Scheduler& scheduler)
+      : parts_(parts),
+        rules_(rules),
+        compressor_(compressor),
+        similar_(similar),
+        scheduler_(scheduler) {}
 
   // Only while the window is empty.
   void configure(Settings settings) { settings_ = settings; }
   // Reads those of the chunk's runs that are due. One that cannot be read is logged and left alone.
   void take(const ChunkVisit& visit, IsDue is_due);
   bool is_empty() const { return runs_.empty(); }
-  bool is_full(codecs::Mode mode) const;
+  size_t window_bytes() const { return window_bytes_; }
+  bool is_full(size_t limit_bytes) const;
   bool is_unreadable(RunId id) const { return unreadable_runs_.contains(id); }
   // Empties the window. Calls store(batches, share of the window done) for a few batches at a time,
   // which must be entered in order.
@@ -63,6 +70,8 @@ class RunRewriter {
   const UpkeepParts& parts_;
   const RewriteRules& rules_;
   codecs::Compressor& compressor_;
+  SimilarIndex& similar_;
+  const codecs::Scheduler& scheduler_;
   Settings settings_;
 
   std::vector<LoadedRun> runs_;
@@ -71,8 +80,8 @@ class RunRewriter {
   size_t window_bytes_ = 0;
 
   std::set<RunId> unreadable_runs_;
-  std::atomic<uint64_t> tried_ = 0;
-  std::atomic<uint64_t> rewritten_ = 0;
+  uint64_t tried_ = 0;
+  uint64_t rewritten_ = 0;
   uint64_t unreadable_pages_ = 0;
 };
 

@@ -22,7 +22,7 @@ namespace dictfs::codecs {
 namespace {
 
 constexpr const char* kUsage = R"(usage: selector_benchmark PATH [OPTION...]
-  mode=fast|default|max  methods=A+B  dictionaries=KIND+KIND|none
+  mode=fast|default|max|archive  methods=A+B  dictionaries=KIND+KIND|none
   window=SIZE  bytes planned at once; 4K imitates a sync after every page
   limit=SIZE   stop after this much input
   audit=N      compare every Nth page that is stored alone with trying all candidates on it

@@ -24,14 +24,14 @@ class Measurer:
         self.work = work
 
     @functools.cache
-    def dictfs(self, folder, options="", recompress=False):
+    def dictfs(self, folder, options="", recompress=""):
         """Also returns the store's statistics."""
-        harness.note(f"dictfs {options}{' recompressed' * recompress}: {folder}")
+        harness.note(f"dictfs {options} {recompress}: {folder}")
         with peers.Dictfs(self.work, options) as peer:
             run("cp", "-a", f"{folder}/.", peer.path / "data")
             peer.unmount()
             if recompress:
-                peer.volume.recompress("max")
+                peer.volume.recompress(recompress)
             result = peer.volume.disk_usage(), peer.volume.stats()
             peer.mount()
             ignored = () if os.geteuid() == 0 else ("owner",)
@@ -44,10 +44,10 @@ class Measurer:
             run("cp", "-a", "--reflink=never", f"{folder}/.", peer.path / "data")
             return peer.stored_bytes()
 
-    def squashfs(self, folder):
+    def squashfs(self, folder, method="zstd"):
         harness.note(f"squashfs: {folder}")
         image = self.work / "squashfs"
-        run("mksquashfs", folder, image, "-comp", "zstd", "-b", "128K", "-noappend", "-quiet")
+        run("mksquashfs", folder, image, "-comp", method, "-b", "128K", "-noappend", "-quiet")
         return image.stat().st_size
 
 
@@ -61,7 +61,7 @@ def print_comparison(measure, folders, arguments):
         stored = {"default": measure.dictfs(folder)[0]}
         if not arguments.quick:
             stored["fast"] = measure.dictfs(folder, "mode=fast")[0]
-            stored["recompressed"] = measure.dictfs(folder, recompress=True)[0]
+            stored["recompressed"] = measure.dictfs(folder, recompress="max")[0]
         if "btrfs" in arguments.peers:
             levels = (3,) if arguments.quick else (3, 15)
             stored |= {f"btrfs zstd:{level}": measure.btrfs(folder, level) for level in levels}
@@ -72,6 +72,19 @@ def print_comparison(measure, folders, arguments):
         for ours, theirs in (("default", "btrfs zstd:3"), ("recompressed", "btrfs zstd:15")):
             if theirs in stored:
                 row[f"{ours} / {theirs}"] = f"{stored[theirs] / stored[ours]:.2f}x"
+        rows.append(row)
+    harness.print_table(list(rows[0]), [row.values() for row in rows])
+
+
+def print_cold(measure, folders, _):
+    rows = []
+    for name, folder in folders.items():
+        row = {"data": name, "MB": harness.figure(harness.file_bytes(folder) / harness.MEGABYTE)}
+        for mode, method in (("max", "zstd"), ("archive", "xz")):
+            ours = measure.dictfs(folder, recompress=mode)[0]
+            theirs = measure.squashfs(folder, method)
+            row |= {mode: ratio(folder, ours), f"squashfs {method}": ratio(folder, theirs)}
+            row[f"{mode} / {method}"] = f"{theirs / ours:.2f}x"
         rows.append(row)
     harness.print_table(list(rows[0]), [row.values() for row in rows])
 
@@ -152,6 +165,7 @@ def print_versions(measure, arguments):
 
 TABLES = {
     "comparison": print_comparison,
+    "cold": print_cold,
     "dictionaries": print_dictionaries,
     "overheads": print_overheads,
 }

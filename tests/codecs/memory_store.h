@@ -7,6 +7,7 @@
 
 #include "base/serial.h"
 #include "codecs/compressor.h"
+#include "codecs/lzarith/lzarith.h"
 #include "codecs/methods/zstd_bases.h"
 #include "codecs/similar/base_proposal.h"
 
@@ -110,6 +111,8 @@ class MemoryStore {
         [&](PageName name) { ByteWriter(history).bytes(trim_zeros(base_content(name))); });
     if (group.bases.empty()) {
       find_method(group.method)->decode(payload, group.dictionary.get(), decoded);
+    } else if (group.method == MethodId::lzarith) {
+      lzarith::decode(payload, group.dictionary.get(), history, decoded);
     } else {
       decode_after_history(payload, history, decoded);
     }

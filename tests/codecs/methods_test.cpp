@@ -74,7 +74,9 @@ class EveryMethod : public testing::TestWithParam<const Method*> {
 
 TEST_P(EveryMethod, RoundTripsEveryLength) {
   size_t taken = 0;
-  for (size_t length = 0; length <= kPageBytes && !HasFailure(); ++length) {
+  // lzarith is slow, and has no blocks of a fixed size.
+  const size_t step = method().id == MethodId::lzarith ? 61 : 1;
+  for (size_t length = 0; length <= kPageBytes && !HasFailure(); length += step) {
     // Half of the kinds at each length, and the other half at the same length of the next record.
     for (size_t kind = (length + length / kRecordBytes) % 2; kind < samples::kKinds.size();
          kind += 2) {
@@ -82,7 +84,7 @@ TEST_P(EveryMethod, RoundTripsEveryLength) {
     }
     if (method().id == MethodId::fill) taken += expect_round_trip(Bytes(length, 'x')) ? 1 : 0;
   }
-  EXPECT_GT(taken, kPageBytes / 2);
+  EXPECT_GT(taken, kPageBytes / 2 / step);
 }
 
 TEST_P(EveryMethod, RoundTripsShortAndNearlyFullPagesOfEveryKind) {

@@ -10,10 +10,10 @@ fuzz_targets = []
 
 method_fuzzer_deps = [codecs_dep, sample_data_dep]
 foreach name : ['raw', 'fill', 'lz4', 'zstd', 'rle', 'arith', 'lzrun', 'mask', 'lzw', 'bitsplit',
-                'records', 'zstd-x86']
+                'records', 'zstd-x86', 'lzarith']
   arguments = ['-DDICTFS_FUZZ_METHOD="@0@"'.format(name)]
   fuzz_targets += [[name.underscorify(), 'method_fuzzer.cpp', method_fuzzer_deps, arguments]]
-  if name in ['lz4', 'zstd', 'zstd-x86']
+  if name in ['lz4', 'zstd', 'zstd-x86', 'lzarith']
     fuzz_targets += [[name.underscorify() + '_dictionary', 'method_fuzzer.cpp', method_fuzzer_deps,
                       arguments + ['-DDICTFS_FUZZ_DICTIONARY']]]
   endif

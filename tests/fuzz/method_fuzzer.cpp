@@ -1,6 +1,8 @@
 // One method's decoder on arbitrary bytes, and its encoder on whatever page comes out.
 // Built once for each method: DICTFS_FUZZ_METHOD names it, and DICTFS_FUZZ_DICTIONARY adds one.
 #include "codecs/dictionary.h"
+#include "codecs/learning/trainer.h"
+#include "codecs/lzarith/lzarith.h"
 #include "codecs/methods/zstd_bases.h"
 #include "codecs/similar/fingerprint.h"
 #include "codecs/vector/kernels.h"
@@ -14,11 +16,12 @@ const Dictionary* fuzzed_dictionary() {
 #ifdef DICTFS_FUZZ_DICTIONARY
   static const DictionaryPtr dictionary = [] {
     const Bytes text = samples::json(64 * kPageBytes, 1);
-    std::vector<ByteView> pages;
+    std::vector<SourcePage> pages;
     for (size_t at = 0; at < text.size(); at += kPageBytes)
-      pages.emplace_back(&text[at], kPageBytes);
+      pages.push_back({{&text[at], kPageBytes}});
+    const TrainingGoal goal{.capacity_bytes = 2 * kPageBytes};
     return Dictionary::make(DictionaryKind::learned, DataType::json,
-                            train_dictionary(pages, 2 * kPageBytes, Mode::standard).value());
+                            with_model(train(pages, goal).value(), pages, 1, goal));
   }();
   return dictionary.get();
 #else
@@ -68,6 +71,30 @@ void fuzz_with_history(ByteView input, size_t number) {
   DICTFS_ASSERT(decoded == rest);
 }
 
+// Splits the input into a dictionary that claims to have a model, and the rest. That is a payload,
+// and then bases and pages.
+void fuzz_with_model(ByteView input, size_t number) {
+  const size_t content_bytes = std::min(number % 512, input.size());
+  Bytes content = copy_of(as_bytes("\x89odds\r\n\x1a"));
+  content.insert(content.end(), input.begin(), input.begin() + content_bytes);
+  const DictionaryPtr dictionary = Dictionary::make(DictionaryKind::learned, {}, content);
+  const Bytes rest = copy_of(input.subspan(content_bytes));
+  if (rest.size() > kGroupBytes) return;
+  const ByteView bases = ByteView(rest).first(std::min(number / 512, rest.size()));
+  Bytes decoded(number % kGroupBytes + 1);
+  try {
+    lzarith::decode(rest, dictionary.get(), bases, decoded);
+  } catch (const Error& error) {
+    DICTFS_ASSERT(error.kind() == Error::Kind::corruption);
+  }
+  Bytes payload(kGroupBytes);
+  const auto size = lzarith::encode(rest, bases.size(), {dictionary.get()}, payload);
+  if (!size) return;
+  decoded.resize(rest.size() - bases.size());
+  lzarith::decode(ByteView(payload).first(*size), dictionary.get(), bases, decoded);
+  DICTFS_ASSERT(decoded == copy_of(ByteView(rest).subspan(bases.size())));
+}
+
 // After a 16-bit number and a byte comes either a payload, with the number as its page's length, or
 // a page, whose payload is then damaged at that place. Few mutations would find such a payload.
 void fuzz(ByteView input) {
@@ -79,6 +106,8 @@ void fuzz(ByteView input) {
   input = input.subspan(3);
   if (method.id == MethodId::zstd && flipped_bits == 0xff) {
     fuzz_with_history(input, number);
+  } else if (method.id == MethodId::lzarith && flipped_bits >= 0xc0) {
+    fuzz_with_model(input, number);
   } else if (flipped_bits % 2 == 0) {
     const std::optional<Bytes> page = decode_on_every_path(method, input, number % (longest + 1));
     if (page) round_trip(method, *page);

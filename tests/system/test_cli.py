@@ -67,7 +67,7 @@ def test_version_names_the_program_and_the_format():
         ("mount a", "DIR is missing"),
         ("unmount a b", 'unexpected argument "b"'),
         ("init a -o suid", "cannot be a default"),
-        ("recompress a --mode off", "fast, default or max"),
+        ("recompress a --mode off", "fast, default, max or archive"),
         ("dict train a --size 1", "from 1K to 16M"),
         ("dict remove a", "or give --all"),
     ],

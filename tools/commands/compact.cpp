@@ -31,7 +31,7 @@ int run_recompress(const Arguments& arguments) {
   if (arguments.has("--mode")) {
     const std::string mode = lower_case(arguments.get("--mode"));
     if (codecs::parse_mode(mode).value_or(codecs::Mode::off) == codecs::Mode::off) {
-      throw UsageError(fmt::format("--mode takes fast, default or max, not \"{}\"", mode));
+      throw UsageError(fmt::format("--mode takes fast, default, max or archive, not \"{}\"", mode));
     }
     request["mode"] = mode;
   }
@@ -69,7 +69,7 @@ Command recompress_command() {
               "times. It is safe to interrupt, and a later run goes on where this one stopped.",
           .parameters = {kTargetParameter,
                          {Parameter::Kind::option, "--mode",
-                          "fast, default or max; else each file's own mode", "MODE"},
+                          "fast, default, max or archive; else each file's own mode", "MODE"},
                          kJsonParameter},
           .examples = {"dictfs recompress ~/data --mode max"},
           .run = run_recompress,

@@ -180,7 +180,9 @@ constexpr Parameter kOptions{Parameter::Kind::option, "-o,--options", "Comma-sep
 
 constexpr std::string_view kOptionsHelp =
     R"(Options, on top of those saved by "dictfs init", with their defaults:
-  mode=fast|default|max|off    How hard to compress
+  mode=MODE                    Effort: fast, default, max, archive or off
+  background=MODE              Recompress cold data while the mount is idle (off)
+  background_after=SECONDS     How long it must not have changed for that (600)
   methods=A+B                  Use only these methods
   dictionaries=KIND+KIND|none  From static, first, strided, learned, catenated,
                                adjacent, similar

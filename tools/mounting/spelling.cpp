@@ -51,7 +51,7 @@ std::string mode_for_compression(std::string_view option, std::string_view value
     return level >= kStrongLevel ? "mode=max" : "mode=default";
   }
   throw UsageError(fmt::format(
-      "bad option \"{}\": choose how hard to compress with mode=fast, default, max or off",
+      "bad option \"{}\": choose how hard to compress with mode=fast, default, max, archive or off",
       option));
 }
 

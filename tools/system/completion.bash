@@ -12,8 +12,9 @@ _dictfs_offer() {
 _dictfs_mount_options() {
   local option before=
   [[ $current == *,* ]] && before=${current%,*},
-  for option in mode= methods= dictionaries= min_saving= max_dictionaries= dedup nodedup cache= \
-    threads= commit= parity= max_size= sync_read ro allow_other allow_root auto_unmount noexec noatime nosymfollow \
+  for option in mode= background= background_after= methods= dictionaries= min_saving= \
+    max_dictionaries= dedup nodedup cache= threads= commit= parity= max_size= sync_read ro \
+    allow_other allow_root auto_unmount noexec noatime nosymfollow \
     with_suid with_dev remount; do
     printf '%s\n' "$before$option"
   done
@@ -44,7 +45,7 @@ _dictfs() {
       return
       ;;
     --mode | mode | *,mode)
-      _dictfs_offer < <(printf '%s\n' fast default max)
+      _dictfs_offer < <(printf '%s\n' fast default max archive)
       [[ $previous == --mode ]] || _dictfs_offer <<<off
       return
       ;;
