@@ -7,6 +7,7 @@
 
 #include "base/text.h"
 #include "store/engine.h"
+#include "store/host/image_path.h"
 #include "store/store.h"
 
 namespace dictfs::store {
@@ -38,7 +39,8 @@ StoreStatus status_of(Store& store) {
   return {.record = engine.health.record(),
           .is_scrubbing = engine.is_scrubbing,
           .is_full = engine.committer.is_stuck() || engine.flusher.is_backed_up() ||
-                     engine.size_cap.is_exceeded() || store.free_bytes() < kFullBytes,
+                     engine.size_cap.is_exceeded() ||
+                     (store.free_bytes() < kFullBytes && !is_image(store.path())),
           .garbage_bytes = totals.segment_bytes - std::min(totals.segment_bytes, totals.live_bytes),
           .journal_bytes = engine.committer.has_pending() ? engine.journal.used_bytes() : 0,
           .pending_rows = engine.metadata->pending_rows()};

@@ -40,6 +40,7 @@ def test_every_reading_command_takes_an_image(folder, tree, new_volume):
     assert (made["image_bytes"], made["problems"]) == (len(before), [])
     assert sorted(os.listdir(folder)) == ["image", "tree"]
     assert dictfs_json("fsck", image, "-p")["clean"]
+    assert dictfs_json("status", image)["healthy"]
     dictfs("extract", image, folder / "out")
     assert_same_tree(tree, folder / "out")
     stats = dictfs_json("stats", image)
