@@ -43,6 +43,8 @@ method_sources = files(
   'methods/zstd.cpp',
   'methods/zstd_x86.cpp',
 )
+# The methods, and the sets of kernels, each use the same private names.
+apart = ['unity=off']
 # GCC unrolls and vectorises these loops only at -O3.
 loops_lib = static_library('dictfs_codec_loops',
   'lzarith/decoder.cpp',
@@ -59,7 +61,7 @@ loops_lib = static_library('dictfs_codec_loops',
   'vector/padding.cpp',
   'vector/portable.cpp',
   dependencies: [base_dep],
-  override_options: get_option('optimization') == '2' ? ['optimization=3'] : [])
+  override_options: apart + (get_option('optimization') == '2' ? ['optimization=3'] : []))
 
 built_in_dictionaries = custom_target('built_in_dictionaries',
   input: files(
@@ -76,6 +78,7 @@ built_in_dictionaries = custom_target('built_in_dictionaries',
 
 codecs_lib = static_library('dictfs_codecs', codecs_sources, method_sources, built_in_dictionaries,
   link_whole: loops_lib,
+  override_options: apart,
   dependencies: [base_dep, lz4_dep, xxhash_dep, zstd_dep],
   cpp_pch: precompiled_header)
 codecs_dep = declare_dependency(link_with: codecs_lib, dependencies: [base_dep])
