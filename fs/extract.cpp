@@ -196,7 +196,8 @@ class Extractor {
   void leave() {
     const Level& level = levels_.back();
     if (levels_.size() == 1) {
-      for (const auto& [path, flags] : late_flags_) count_flags(add_flags(level.folder, path, flags));
+      for (const auto& [path, flags] : late_flags_)
+        count_flags(add_flags(level.folder, path, flags));
     }
     if (level.folder.is_new) {
       const Inode inode = inode_of(level.id);

@@ -28,8 +28,8 @@ void make_hard_link(const TargetFolder& top, std::string_view first, const Targe
                     const std::string& name);
 void write_at(const Descriptor& file, uint64_t offset, ByteView bytes);
 
-// Adds chattr flags to an open file or folder. False if the host or the caller's rights do not allow
-// all of them.
+// Adds chattr flags to an open file or folder. False if the host or the caller's rights do not
+// allow all of them.
 bool add_flags(const Descriptor& fd, uint32_t flags);
 // The same for a regular file that make_node() has made, by its path from `top`.
 bool add_flags(const TargetFolder& top, std::string_view path, uint32_t flags);

@@ -288,8 +288,9 @@ class Importer {
       ++report_.unchanged;
       return;
     }
-    attach(levels_.back(), item.name,
-           [&](Edit& edit) { return Status{file, linked_inode(edit, file.inode)}; });
+    attach(levels_.back(), item.name, [&](Edit& edit) {
+      return Status{file, linked_inode(edit, file.inode)};
+    });
     filesystem_.tell_observer([&](CacheObserver& cache) { cache.status_changed(file); });
   }
 

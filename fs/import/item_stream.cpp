@@ -19,7 +19,8 @@ constexpr int kTickMilliseconds = 100;
 
 void send_all(int socket, ByteView bytes) {
   while (!bytes.empty()) {
-    const ssize_t count = TEMP_FAILURE_RETRY(send(socket, bytes.data(), bytes.size(), MSG_NOSIGNAL));
+    const ssize_t count =
+        TEMP_FAILURE_RETRY(send(socket, bytes.data(), bytes.size(), MSG_NOSIGNAL));
     if (count < 0) throw Error::io(EPIPE, "cannot reach the process that holds the store");
     bytes = bytes.subspan(count);
   }
@@ -67,7 +68,8 @@ void send_items(int socket, FunctionRef<void(const TreeSink&)> feed) {
     const size_t start = batch.size();
     batch.resize(start + kLengthBytes);
     item.append_to(batch);
-    put_fixed(MutableBytes(batch).subspan(start, kLengthBytes), batch.size() - start - kLengthBytes);
+    put_fixed(MutableBytes(batch).subspan(start, kLengthBytes),
+              batch.size() - start - kLengthBytes);
     if (batch.size() < kBatchBytes) return;
     send_all(socket, batch);
     batch.clear();

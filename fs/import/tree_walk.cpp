@@ -68,8 +68,9 @@ class TreeWalk {
     if (!file->inode.is_directory()) return send_file(*file, child.name);
     std::vector<SourceFile::Child> children;
     const auto list = [&] {
-      if (std::ranges::any_of(
-              levels_, [&](const Level& level) { return level.folder->identity == file->identity; }))
+      if (std::ranges::any_of(levels_, [&](const Level& level) {
+            return level.folder->identity == file->identity;
+          }))
         throw Error::refused(ELOOP, "it is a folder inside itself");
       children = file->list();
     };

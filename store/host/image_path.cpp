@@ -31,8 +31,8 @@ bool is_image_and_no_other_file(const std::string& path) {
   if (!is_regular(path)) return false;
   if (is_image(path)) return true;
   if (access(path.c_str(), R_OK) != 0) throw Error::io(errno, "cannot read " + path);
-  throw Error::refused(ENOTDIR,
-                       "Not a directory, and not a dictfs image; name a store's folder or an image");
+  throw Error::refused(
+      ENOTDIR, "Not a directory, and not a dictfs image; name a store's folder or an image");
 }
 
 }  // namespace dictfs::store

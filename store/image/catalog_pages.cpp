@@ -60,10 +60,10 @@ class RunReader {
     const uint64_t length = lengths_.varint();
     uint64_t rest = length;
     for (Run::Slot& slot : slots) {
-      const uint64_t share = &slot == &slots.back()
-                                 ? rest
-                                 : length / slots.size() +
-                                       static_cast<uint64_t>(shares_.signed_varint());
+      const uint64_t share =
+          &slot == &slots.back()
+              ? rest
+              : length / slots.size() + static_cast<uint64_t>(shares_.signed_varint());
       ByteReader::require(share > 0 && share <= std::min(rest, kMaxShareBytes), kMalformedRun);
       rest -= share;
       slot = {static_cast<uint16_t>(share), method, &slot != slots.data(), dictionary};
@@ -125,10 +125,10 @@ void CatalogPages::read_dictionaries() {
     }
     if (info.parts.empty()) {
       const ByteView body = bodies.bytes(info.packed_bytes);
-      ByteReader::require(info.content_bytes > 0 &&
-                              info.content_bytes <= codecs::kMaxDictionaryBytes &&
-                              ZSTD_getFrameContentSize(body.data(), body.size()) == info.content_bytes,
-                          kMalformedDictionary);
+      ByteReader::require(
+          info.content_bytes > 0 && info.content_bytes <= codecs::kMaxDictionaryBytes &&
+              ZSTD_getFrameContentSize(body.data(), body.size()) == info.content_bytes,
+          kMalformedDictionary);
       out_.allowance.spend(info.content_bytes);
       out_.add(DictionaryInfo::body_key(static_cast<DictionaryId>(dictionaries_.size() + 1)), body);
     }

@@ -73,8 +73,10 @@ void StagedFile::install() const {
   fchmodat(lock_.get(), kName, 0666 & ~mask, 0);
   int result =
       renameat2(lock_.get(), kName, AT_FDCWD, path_.c_str(), may_replace_ ? 0 : RENAME_NOREPLACE);
-  if (result != 0 && errno == EINVAL) result = linkat(lock_.get(), kName, AT_FDCWD, path_.c_str(), 0);
-  if (result != 0) throw errno == EEXIST ? taken_error(path_) : Error::io(errno, "cannot make " + path_);
+  if (result != 0 && errno == EINVAL)
+    result = linkat(lock_.get(), kName, AT_FDCWD, path_.c_str(), 0);
+  if (result != 0)
+    throw errno == EEXIST ? taken_error(path_) : Error::io(errno, "cannot make " + path_);
   const Descriptor parent(open(parent_.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
   if (parent && fsync(parent.get()) != 0 && errno != EINVAL)
     throw Error::io(errno, "cannot sync " + parent_);

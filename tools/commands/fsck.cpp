@@ -7,6 +7,7 @@
 #include "base/text.h"
 #include "fs/control/problems.h"
 #include "store/check/offline_store.h"
+#include "store/host/image_path.h"
 #include "tools/access/open_store.h"
 #include "tools/cli/json_output.h"
 #include "tools/cli/progress_meter.h"
@@ -14,7 +15,6 @@
 #include "tools/cli/terminal.h"
 #include "tools/commands/commands.h"
 #include "tools/commands/fsck_codes.h"
-#include "store/host/image_path.h"
 
 namespace dictfs::tools {
 namespace {

@@ -62,8 +62,8 @@ struct Privileges {
     inode.flags &= ~fs::kProtectingFlags;
   }
   void pass(const fs::TreeItem& item, const fs::TreeSink& sink) {
-    using Kind = fs::TreeItem::Kind;
-    if (uid == 0 || (item.kind != Kind::folder && item.kind != Kind::file)) return sink(item);
+    using enum fs::TreeItem::Kind;
+    if (uid == 0 || (item.kind != folder && item.kind != file)) return sink(item);
     fs::TreeItem limited = item;
     limit(limited.inode);
     sink(limited);
@@ -135,7 +135,7 @@ void print_import(const ImportReport& report, const Privileges& privileges) {
   }
 }
 
-int run_import(const Arguments& arguments) {
+int run_tree_import(const Arguments& arguments) {
   const MountOptions options(arguments.all("--options"));
   TreeSource source(arguments.get("SOURCE"));
   Target target;
@@ -149,7 +149,8 @@ int run_import(const Arguments& arguments) {
   }
   target.inner_path = inner_path_below(target, arguments.get("PATH"));
   source.leave_out(target.store_path);
-  for (const MountEntry& mount : mounts_of(target.store_path)) source.leave_out_device(mount.device);
+  for (const MountEntry& mount : mounts_of(target.store_path))
+    source.leave_out_device(mount.device);
 
   ProgressMeter meter;
   Privileges privileges;
@@ -227,20 +228,21 @@ constexpr Parameter kSource{Parameter::Kind::required, "SOURCE",
 
 Command import_command() {
   using enum Parameter::Kind;
-  return {.name = "import",
-          .summary = "Copy a folder's content into a store, mounted or not",
-          .details =
-              "Keeps modes, owners, times, attributes, flags, links and holes, and needs no\n"
-              "FUSE. Nothing is overwritten, and SOURCE is not changed. What is left out is\n"
-              "listed, and the exit code is then 1. It is safe to interrupt and to repeat.",
-          .parameters = {kSource,
-                         {required, "TARGET", "A store or mount, or a path in one; made if missing"},
-                         {optional, "PATH", "A folder below TARGET to copy into; made if missing"},
-                         {option, "-o,--options", "Store options, as for \"dictfs mount\"", "OPTS"},
-                         kJsonParameter},
-          .examples = {"dictfs import ~/notes data.store", "dictfs import ~/src ~/data code/src"},
-          .run = run_import,
-          .action = "import"};
+  return {
+      .name = "import",
+      .summary = "Copy a folder's content into a store, mounted or not",
+      .details =
+          "Keeps modes, owners, times, attributes, flags, links and holes, and needs no\n"
+          "FUSE. Nothing is overwritten, and SOURCE is not changed. What is left out is\n"
+          "listed, and the exit code is then 1. It is safe to interrupt and to repeat.",
+      .parameters = {kSource,
+                     {required, "TARGET", "A store or mount, or a path in one; made if missing"},
+                     {optional, "PATH", "A folder below TARGET to copy into; made if missing"},
+                     {option, "-o,--options", "Store options, as for \"dictfs mount\"", "OPTS"},
+                     kJsonParameter},
+      .examples = {"dictfs import ~/notes data.store", "dictfs import ~/src ~/data code/src"},
+      .run = run_tree_import,
+      .action = "import"};
 }
 
 Command pack_command() {
