@@ -1,4 +1,5 @@
 control_lib = static_library('dictfs_control',
+  'backup_operations.cpp',
   'call_threads.cpp',
   'client.cpp',
   'connection.cpp',

@@ -8,6 +8,7 @@ namespace dictfs::fs::control {
 
 OperationTable standard_operations() {
   OperationTable table;
+  add_backup_operations(table);
   add_report_operations(table);
   add_dictionary_operations(table);
   add_health_operations(table);

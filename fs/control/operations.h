@@ -5,6 +5,7 @@
 
 namespace dictfs::fs::control {
 
+void add_backup_operations(OperationTable& table);
 void add_report_operations(OperationTable& table);
 void add_dictionary_operations(OperationTable& table);
 void add_health_operations(OperationTable& table);

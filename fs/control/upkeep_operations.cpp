@@ -41,16 +41,6 @@ Json recompress(const Call& call) {
           {"pages_unreadable", result.pages_unreadable}};
 }
 
-// {} -> {snapshots: [{name, created, inodes}]}, oldest first
-Json list_snapshots(const Call& call) {
-  Json snapshots = Json::array();
-  for (const auto& [id, info] : call.filesystem.store().snapshots()) {
-    snapshots.push_back(
-        {{"name", info.name}, {"created", info.created.seconds}, {"inodes", info.inode_count}});
-  }
-  return {{"snapshots", std::move(snapshots)}};
-}
-
 void announce_snapshot(Filesystem& filesystem, std::string_view name) {
   filesystem.tell_observer(
       [&](CacheObserver& cache) { cache.name_changed(kSnapshotsFolder, name); });
@@ -78,7 +68,6 @@ void add_upkeep_operations(OperationTable& table) {
   using enum Operation::Access;
   table["compact"] = {write, compact};
   table["recompress"] = {write, recompress};
-  table["snapshot.list"] = {read, list_snapshots};
   table["snapshot.create"] = {write, create_snapshot};
   table["snapshot.delete"] = {write, delete_snapshot};
 }

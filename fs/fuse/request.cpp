@@ -49,6 +49,12 @@ int errno_of_current_exception(fuse_ino_t node) {
   }
 }
 
+void reply_with_current_exception(fuse_req_t request, fuse_ino_t node) {
+  // The rows of a file that a receive has removed are missing for a good reason.
+  const bool is_stale = mount_of(request).refused_writes.is_superseded(file_of(node));
+  fuse_reply_err(request, is_stale ? ESTALE : errno_of_current_exception(node));
+}
+
 Caller caller_of(fuse_req_t request) {
   const fuse_ctx* context = fuse_req_ctx(request);
   const auto has_group = [request](uint32_t gid) {

@@ -35,6 +35,7 @@ inline FileId file_of(fuse_ino_t node) {
 
 // Logs the exception in flight, unless it is an ordinary refusal, and returns its errno.
 int errno_of_current_exception(fuse_ino_t node);
+void reply_with_current_exception(fuse_req_t request, fuse_ino_t node);
 
 // Runs handler(filesystem), which replies, and replies with the errno if it throws instead.
 template <typename Handler>
@@ -43,7 +44,7 @@ void serve(fuse_req_t request, fuse_ino_t node, Handler handler) {
     mount_of(request).filesystem.await_tree();
     handler(mount_of(request).filesystem);
   } catch (const std::exception&) {
-    fuse_reply_err(request, errno_of_current_exception(node));
+    reply_with_current_exception(request, node);
   }
 }
 

@@ -20,6 +20,7 @@ foreach name : ['raw', 'fill', 'lz4', 'zstd', 'rle', 'arith', 'lzrun', 'mask', '
 endforeach
 
 fuzz_targets += [['nbd', 'nbd_fuzzer.cpp', [nbd_dep], []]]
+fuzz_targets += [['stream', 'stream_fuzzer.cpp', [streams_dep], []]]
 fuzz_targets += [['image', 'image_fuzzer.cpp', [test_store_dep], []]]
 fuzz_targets += [['control', 'control_fuzzer.cpp', [control_dep, test_store_dep], []]]
 

@@ -310,7 +310,7 @@ def test_the_manual_covers_every_command_and_option():
 @pytest.mark.parametrize(
     "line, expected",
     [
-        ("re", ["recompress"]),
+        ("reco", ["recompress"]),
         ("snapshot re", ["restore"]),
         ("mount --f", ["--foreground"]),
         ("mount -o noexec,ded", ["noexec,dedup"]),

@@ -7,6 +7,7 @@ from support.program import ROOT
 
 TOP = ["base", "codecs", "store", "fs", "tools"]
 STORE = ["common", "host", "meta", "tree", "segments", "commit", "data", "upkeep", "image", "check", ""]
+STORE += ["backup"]
 
 
 def sources(*folders):

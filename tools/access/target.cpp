@@ -34,7 +34,7 @@ Target target_in_mount(const std::string& path, const MountEntry& mount) {
 }
 
 Json run_here(const Target& target, const control::Operation& operation, const Json& request,
-              const ProgressCallback& progress) {
+              const ProgressCallback& progress, int stream) {
   using Access = store::OpenOptions::Access;
   const bool writes = operation.access == control::Operation::Access::write;
   const auto store =
@@ -42,7 +42,7 @@ Json run_here(const Target& target, const control::Operation& operation, const J
   fs::Filesystem filesystem(*store);
   Json reply;
   try {
-    reply = operation.run({filesystem, request, progress, {}, [](const Json&) {}});
+    reply = operation.run({filesystem, request, progress, {}, [](const Json&) {}, false, stream});
   } catch (const Error& error) {
     // Keeps the work that was done before an interruption.
     if (error.kind() == Error::Kind::refused) store->close();
@@ -108,17 +108,19 @@ std::string inner_path_below(const Target& target, const std::string& path) {
   return inner;
 }
 
-Json run_operation(const Target& target, std::string_view name, const Json& request) {
+Json run_operation(const Target& target, std::string_view name, const Json& request, int stream) {
   ProgressMeter meter;
   if (auto client = control::Client::connect(target.store_path)) {
     try {
+      client->attach_stream(stream);
       return client->call(name, request, meter.callback());
     } catch (const Error& error) {
       if (error.code() != ESHUTDOWN) throw;
     }
   }
   const control::OperationTable operations = control::standard_operations();
-  return run_here(target, control::find_operation(operations, name), request, meter.callback());
+  return run_here(target, control::find_operation(operations, name), request, meter.callback(),
+                  stream);
 }
 
 }  // namespace dictfs::tools

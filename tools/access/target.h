@@ -30,7 +30,8 @@ std::string inner_path_below(const Target& target, const std::string& path);
 
 // Runs one of control::standard_operations(): in the process that holds the store if there is one,
 // else here, with the store opened for no more than the operation needs and closed afterwards.
-// Shows progress on a terminal, and Ctrl-C cancels.
-Json run_operation(const Target& target, std::string_view name, const Json& request);
+// Shows progress on a terminal, and Ctrl-C cancels. `stream` is the operation's Call::stream.
+Json run_operation(const Target& target, std::string_view name, const Json& request,
+                   int stream = -1);
 
 }  // namespace dictfs::tools

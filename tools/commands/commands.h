@@ -22,6 +22,10 @@ Command serve_command();
 Command compact_command();
 Command recompress_command();
 Command snapshot_command();
+Command snapshot_prune_command();
+Command clone_command();
+Command send_command();
+Command receive_command();
 Command dict_command();
 
 // The forms that mount(8) and umount(8) call, with the exit codes of those.

@@ -1,7 +1,6 @@
 #include <fmt/core.h>
 
 #include <algorithm>
-#include <array>
 #include <cerrno>
 #include <ctime>
 #include <nlohmann/json.hpp>
@@ -11,22 +10,15 @@
 #include "base/text.h"
 #include "fs/node.h"
 #include "store/store.h"
-#include "tools/access/mount_table.h"
 #include "tools/access/open_store.h"
 #include "tools/access/target.h"
 #include "tools/cli/json_output.h"
 #include "tools/cli/terminal.h"
 #include "tools/commands/commands.h"
+#include "tools/commands/snapshot_names.h"
 
 namespace dictfs::tools {
 namespace {
-
-std::string local_time(time_t time, const char* format) {
-  std::tm parts{};
-  std::array<char, 64> text{};
-  if (localtime_r(&time, &parts) == nullptr) return "?";
-  return {text.data(), std::strftime(text.data(), text.size(), format, &parts)};
-}
 
 bool has_snapshot(const Target& target, const std::string& name) {
   const Json snapshots = run_operation(target, "snapshot.list", {}).at("snapshots");
@@ -34,8 +26,8 @@ bool has_snapshot(const Target& target, const std::string& name) {
 }
 
 // Returns the name, which has "-2" and so on after the time if that second has a snapshot already.
-std::string create_named_for_time(const Target& target) {
-  const std::string time = local_time(std::time(nullptr), "%Y-%m-%d_%H%M%S");
+std::string create_named_for_time(const Target& target, const std::string& prefix) {
+  const std::string time = prefix + local_time(std::time(nullptr), "%Y-%m-%d_%H%M%S");
   for (int count = 1;; ++count) {
     std::string name = count == 1 ? time : fmt::format("{}-{}", time, count);
     try {
@@ -49,10 +41,11 @@ std::string create_named_for_time(const Target& target) {
 
 int run_create(const Arguments& arguments) {
   const Target target = resolve_target(arguments.get("TARGET"));
+  const std::string prefix = arguments.get("--prefix");
   if (arguments.has("NAME")) {
-    run_operation(target, "snapshot.create", {{"name", arguments.get("NAME")}});
+    run_operation(target, "snapshot.create", {{"name", prefix + arguments.get("NAME")}});
   } else {
-    fmt::print("{}\n", create_named_for_time(target));
+    fmt::print("{}\n", create_named_for_time(target, prefix));
   }
   if (target.inner_path != "/") {
     log_info("the snapshot holds the whole store, not only {}", target.inner_path);
@@ -61,42 +54,47 @@ int run_create(const Arguments& arguments) {
 }
 
 int run_list(const Arguments& arguments) {
-  const Json reply = run_operation(resolve_target(arguments.get("TARGET")), "snapshot.list", {});
+  const Json reply =
+      run_operation(resolve_target(arguments.get("TARGET")), "snapshot.list", {{"sizes", true}});
   if (arguments.has("--json")) {
     print_json(reply);
     return 0;
   }
   if (reply.at("snapshots").empty()) return 0;
-  Table table("llr");
-  table.add_heading({"Name", "Created", "Inodes"});
+  Table table("llrr");
+  table.add_heading({"Name", "Created", "Inodes", "Exclusive"});
   for (const Json& snapshot : reply.at("snapshots")) {
+    // A mount of an older release does not say.
+    const bool has_size = snapshot.contains("exclusive_bytes");
     table.add({snapshot.at("name"), local_time(snapshot.at("created"), "%Y-%m-%d %H:%M:%S"),
-               with_commas(snapshot.at("inodes"))});
+               with_commas(snapshot.at("inodes")),
+               has_size ? format_size(snapshot.at("exclusive_bytes")) : "?"});
   }
   fmt::print("{}", table.text());
   return 0;
 }
 
-// NAME, if the path is .snapshots/NAME from the store's root.
-std::optional<std::string> snapshot_at(std::string_view inner_path) {
-  const auto parts = split(inner_path, '/');
-  if (parts.size() != 2 || parts[0] != fs::kSnapshotsName) return std::nullopt;
-  return std::string(parts[1]);
-}
-
-// A name holds no slash, so a word with one is a path.
-std::string snapshot_meant(const Target& target, const std::string& word) {
-  if (const auto parts = split(word, '/'); parts.size() == 1 && !word.starts_with('/')) {
-    return std::string(parts[0]);
+int run_diff(const Arguments& arguments) {
+  const Target target = resolve_target(arguments.get("TARGET"));
+  Json request = {{"old", snapshot_meant(target, arguments.get("OLD"))}};
+  if (arguments.has("NEW")) request["new"] = snapshot_meant(target, arguments.get("NEW"));
+  const Json reply = run_operation(target, "snapshot.diff", request);
+  if (target.inner_path != "/") {
+    log_info("these are the changes to the whole store, not only to {}", target.inner_path);
   }
-  if (word.empty()) return word;
-  if (auto name = snapshot_at(word)) return std::move(*name);
-  if (locate(word) || word.find(fs::kSnapshotsName) != std::string::npos) {
-    const Target other = resolve_inner_target(word);
-    auto name = snapshot_at(other.inner_path);
-    if (name && other.store_path == target.store_path) return std::move(*name);
+  if (arguments.has("--json")) {
+    print_json(reply);
+    return 0;
   }
-  throw Error::refused(ENOENT, fmt::format("{} is not a snapshot of this store", word));
+  for (const Json& one : reply.at("changes")) {
+    const auto shown = [&](const char* key) {
+      const auto path = one.at(key).get<std::string>();
+      return printable(path) + (one.at("type") == "directory" && path != "/" ? "/" : "");
+    };
+    fmt::print("{:8} {}{}\n", one.at("change").get<std::string>(),
+               one.contains("from") ? shown("from") + " -> " : "", shown("path"));
+  }
+  return 0;
 }
 
 int run_delete(const Arguments& arguments) {
@@ -153,16 +151,29 @@ Command snapshot_command() {
               {.name = "create",
                .summary = "Take a snapshot",
                .details = "It holds all that was closed or fsynced before the command.",
-               .parameters = {kTargetParameter, {optional, "NAME", "By default the date and time"}},
+               .parameters = {kTargetParameter,
+                              {optional, "NAME", "By default the date and time"},
+                              {option, "--prefix", "Put this before the name", "TEXT"}},
                .examples = {"dictfs snapshot create ~/data before-upgrade"},
                .run = run_create,
                .action = "take a snapshot of"},
               {.name = "list",
                .summary = "List the snapshots, oldest first",
+               .details = "A snapshot's exclusive size is what deleting it alone would free.",
                .parameters = {kTargetParameter, kJsonParameter},
                .examples = {"dictfs snapshot list ~/data"},
                .run = run_list,
                .action = "list the snapshots of"},
+              {.name = "diff",
+               .summary = "List what was added, changed, removed and renamed",
+               .parameters = {kTargetParameter,
+                              {required, "OLD", "A snapshot"},
+                              {optional, "NEW", "Another; by default the tree as it is now"},
+                              kJsonParameter},
+               .examples = {"dictfs snapshot diff ~/data monday tuesday"},
+               .run = run_diff,
+               .action = "compare snapshots of"},
+              snapshot_prune_command(),
               {.name = "delete",
                .summary = "Delete snapshots and free what only they hold",
                .parameters = {kTargetParameter,

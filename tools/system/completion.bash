@@ -56,9 +56,9 @@ _dictfs() {
       sed -n 's/^  \(-[a-z], \)*\(--[a-z-]*\).*/\2/p' <<<"$help"
       echo --help
     )
-  elif [[ ${command[*]} =~ ^snapshot\ (delete|restore)$ ]] && ((COMP_CWORD > next)); then
+  elif [[ ${command[*]} =~ ^(send|snapshot\ (delete|diff|restore))$ ]] && ((COMP_CWORD > next)); then
     _dictfs_offer < <("$program" snapshot list "${COMP_WORDS[next]/#\~/$HOME}" 2>/dev/null |
-      sed -E '1d; s/ +[0-9-]+ [0-9:]+ +[0-9,]+$//')
+      sed -E '1d; s/ +[0-9-]+ [0-9:]+ +[0-9,]+ +([0-9.]+ [A-Za-z]+|\?)$//')
     compopt -o filenames 2>/dev/null
   fi
 }

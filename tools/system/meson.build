@@ -27,3 +27,9 @@ configure_file(
   configuration: {'bindir': bindir},
   install_dir: 'lib/systemd/user')
 install_data('dictfs-scrub@.timer', install_dir: 'lib/systemd/user')
+configure_file(
+  input: 'dictfs-snapshot@.service.in',
+  output: '@BASENAME@',
+  configuration: {'bindir': bindir},
+  install_dir: 'lib/systemd/user')
+install_data('dictfs-snapshot@.timer', install_dir: 'lib/systemd/user')
