@@ -8,6 +8,7 @@
 #include "store/host/layout.h"
 #include "store/image/image_directory.h"
 #include "store/meta/database_file.h"
+#include "store/remote/replicator.h"
 #include "store/segments/seal.h"
 
 namespace dictfs::store {
@@ -131,6 +132,7 @@ size_t Engine::fit_to_options(const OpenOptions& open) {
       largest_bytes = std::max(largest_bytes, SegmentInfo::decode(row.value).live_bytes);
     });
   }
+  segment_bytes = remote::fit_segment_bytes(*segment_store, segment_bytes);
   reserve.fit_to(sealed_bytes(std::clamp(largest_bytes, segment_bytes, open.segment_bytes),
                               std::max(options.parity_percent.get(), 1U)));
   apply_size_cap();
@@ -148,7 +150,7 @@ Engine::Engine(const std::string& path, const OpenOptions& open)
       format(read_format(*directory)),
       health(access == Access::read_only, *directory),
       reserve(*directory, 0),
-      segment_store(open_segment_folder(*directory, reserve)),
+      segment_store(remote::open_segments(*directory, reserve, health.writable())),
       segment_target{*segment_store, reserve, health, format.store_id,
                      fitted_to_host(open.segment_bytes, kSegmentsPerHost, *directory)},
       metadata(open_metadata()),
@@ -195,6 +197,7 @@ Engine::Engine(const std::string& path, const OpenOptions& open)
       caretaker(parts, compactor, recompressor, snapshots) {
   workers.lower_priority();
   restore_pages();
+  replicator = remote::make_replicator(parts, *directory);
   if (health.writable()) {
     reserve.adopt_files();
     remove_unnamed_files();
@@ -203,6 +206,7 @@ Engine::Engine(const std::string& path, const OpenOptions& open)
   snapshots.recover();
   if (!health.writable()) return;
   erase_orphans();
+  if (open.threads && replicator) replicator->start();
   if (open.threads) caretaker.start();
 }
 
@@ -231,6 +235,7 @@ void Engine::remove_unnamed_files() {
 
 Engine::~Engine() {
   caretaker.stop();
+  replicator.reset();
   flusher.stop();
   workers.join();
   if (health.failure()) health.save_record();
@@ -239,9 +244,11 @@ Engine::~Engine() {
 void Engine::close() {
   if (access == Access::read_only) return;
   caretaker.stop();
+  if (replicator) replicator->stop();
   health.require_sound();
   erase_orphans();
   caretaker.finish();
+  if (replicator) replicator->finish();
   health.save_record();
   fits([&] { reserve.close(); });
   // On a full disk the store keeps what it has, for the deletions that the next mount is for.

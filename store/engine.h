@@ -7,6 +7,7 @@
 #include "store/commit/recovery.h"
 #include "store/data/file_editor.h"
 #include "store/host/size_cap.h"
+#include "store/remote/tier.h"
 #include "store/upkeep/caretaker.h"
 #include "store/upkeep/dictionary_admin.h"
 
@@ -68,6 +69,7 @@ struct Engine {
   Recompressor recompressor;
   DictionaryAdmin dictionary_admin;
   Caretaker caretaker;
+  std::shared_ptr<remote::Replicator> replicator;  // Null unless the store has a bucket.
 
  private:
   size_t fit_to_options(const OpenOptions& open);

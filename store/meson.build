@@ -1,3 +1,5 @@
+subdir('remote')
+
 store_lib = static_library('dictfs_store',
   'admin.cpp',
   'backup/diff.cpp',
@@ -105,6 +107,7 @@ store_lib = static_library('dictfs_store',
   'meta/schema.cpp',
   'meta/stamp.cpp',
   'pack.cpp',
+  'remote.cpp',
   'scrub.cpp',
   'segments/parity.cpp',
   'segments/seal.cpp',
@@ -129,6 +132,7 @@ store_lib = static_library('dictfs_store',
   'upkeep/snapshots.cpp',
   'upkeep/stored_sizes.cpp',
   'upkeep/victims.cpp',
-  dependencies: [codecs_dep, isal_dep, zstd_dep, lmdb_dep, xxhash_dep.partial_dependency(includes: true, compile_args: true), asio_dep],
+  remote_sources,
+  dependencies: [codecs_dep, remote_deps, isal_dep, zstd_dep, lmdb_dep, xxhash_dep.partial_dependency(includes: true, compile_args: true), asio_dep],
   cpp_pch: precompiled_header)
 store_dep = declare_dependency(link_with: store_lib, dependencies: [codecs_dep])

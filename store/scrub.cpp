@@ -9,6 +9,7 @@
 #include "store/check/segment_scrub.h"
 #include "store/engine.h"
 #include "store/host/layout.h"
+#include "store/remote/bucket_scrub.h"
 #include "store/store.h"
 
 namespace dictfs::store {
@@ -29,8 +30,15 @@ uint64_t seconds_now() {
 
 class Scrub {
  public:
-  Scrub(Engine& engine, ScrubStart start, const ProgressCallback& progress)
+  Scrub(Engine& engine, ScrubStart start, ScrubReach reach, const ProgressCallback& progress)
       : engine_(engine), health_(engine.health), progress_(progress), state_(health_.record()) {
+    if (engine.replicator) {
+      bucket_.emplace(*engine.replicator, reach == ScrubReach::bucket, health_.writable(),
+                      [this](bool is_healed, std::string text) {
+                        if (is_healed) health_.note_healed(0);
+                        note(is_healed, Kind::segment, std::move(text));
+                      });
+    }
     report_.was_resumed =
         start == ScrubStart::where_interrupted && state_.unfinished_scrub.started != 0;
     if (report_.was_resumed) return;
@@ -44,6 +52,7 @@ class Scrub {
     try {
       scrub_format_file();
       if (scrub_metadata()) scrub_data();
+      if (bucket_) bucket_->finish(progress_);
     } catch (const Error&) {
       save_position();
       throw;
@@ -148,10 +157,22 @@ class Scrub {
     }
   }
 
+  check::SegmentVerdict judge(SegmentId id) {
+    check::SegmentVerdict verdict;
+    const auto read = [&] {
+      engine_.compactor.holding_segments(
+          [&] { verdict = check::scrub_segment(engine_.parts, id); });
+      return verdict.state != State::damaged && verdict.state != State::unsealed;
+    };
+    if (bucket_ && !bucket_->begin_segment(id)) return verdict;
+    const bool is_whole = read() || (bucket_ && bucket_->restore_segment(id) && read());
+    if (bucket_) bucket_->end_segment(id, is_whole, verdict.text);
+    return verdict;
+  }
+
   // Returns the number of bytes read.
   uint64_t scrub_one(SegmentId id) {
-    check::SegmentVerdict verdict;
-    engine_.compactor.holding_segments([&] { verdict = check::scrub_segment(engine_.parts, id); });
+    check::SegmentVerdict verdict = judge(id);
     if (verdict.state == State::gone) return 0;
     ++report_.checked_segments;
     scrubbed_.done = std::min(scrubbed_.total, scrubbed_.done + verdict.read_bytes);
@@ -219,6 +240,7 @@ class Scrub {
   const ProgressCallback& progress_;
   HealthRecord state_;  // Only what is about the unfinished scrub counts.
   ScrubReport report_;
+  std::optional<remote::BucketScrub> bucket_;
   Progress scrubbed_{.phase = "scrubbing"};
   SegmentId next_ = SegmentId::none;
   uint64_t unhealed_files_ = 0;
@@ -229,12 +251,15 @@ class Scrub {
 
 }  // namespace
 
-ScrubReport scrub(Store& store, ScrubStart start, const ProgressCallback& progress) {
+ScrubReport scrub(Store& store, ScrubStart start, const ProgressCallback& progress,
+                  ScrubReach reach) {
   Engine& engine = store.engine();
+  if (reach == ScrubReach::bucket && !engine.replicator)
+    throw Error::refused(EINVAL, "the store has no bucket; leave out --remote");
   if (engine.is_scrubbing.exchange(true))
     throw Error::refused(EBUSY, "a scrub is running already; \"dictfs status\" shows it");
   const std::shared_ptr<void> ending(nullptr, [&](void*) { engine.is_scrubbing = false; });
-  return Scrub(engine, start, progress).run();
+  return Scrub(engine, start, reach, progress).run();
 }
 
 }  // namespace dictfs::store

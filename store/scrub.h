@@ -21,8 +21,11 @@ struct ScrubReport {
 };
 
 enum class ScrubStart { where_interrupted, at_beginning };
+// Either way, a store that has a bucket heals its folder from that.
+enum class ScrubReach { folder, bucket };
 
 // A read-only store is verified and not healed. Throws a refusal (EBUSY) beside another scrub.
-ScrubReport scrub(Store& store, ScrubStart start, const ProgressCallback& progress);
+ScrubReport scrub(Store& store, ScrubStart start, const ProgressCallback& progress,
+                  ScrubReach reach = ScrubReach::folder);
 
 }  // namespace dictfs::store

@@ -4,6 +4,7 @@
 #include "store/check/check.h"
 #include "store/engine.h"
 #include "store/host/layout.h"
+#include "store/remote/replicator.h"
 
 namespace dictfs::store {
 namespace {
@@ -82,6 +83,7 @@ DiskUsage Store::disk_usage() {
   scan(KeyRange::prefix(Table::segments), [&](MetadataReader&, const Row& row) {
     usage.segment_bytes += SegmentInfo::decode(row.value).record_bytes();
   });
+  if (engine_->replicator) usage.total_bytes += engine_->replicator->segments().evicted_bytes();
   return usage;
 }
 
@@ -99,6 +101,7 @@ void Store::scan(const KeyRange& range, FunctionRef<void(MetadataReader&, const 
 
 void Store::run_change(Growth growth, FunctionRef<void(Edit&)> make) {
   engine_->caretaker.note_use();
+  if (growth.grows && engine_->replicator) engine_->replicator->require_writer();
   const auto claim = growth.grows ? engine_->admission.claim(growth.bytes) : Admission::Claim();
   counted(*engine_, &Errors::metadata, [&] {
     Edit edit = engine_->admission.edit();
@@ -127,6 +130,7 @@ uint64_t Store::find(FileId file, Content wanted, uint64_t offset, uint64_t limi
 
 void Store::write(InodeId id, uint64_t offset, ByteView data, Times times, Pacing pacing) {
   engine_->caretaker.note_use();
+  if (engine_->replicator) engine_->replicator->admit_write();
   counted(*engine_, &Errors::read, [&] { engine_->editor.write(id, offset, data, times, pacing); });
 }
 
@@ -151,6 +155,7 @@ void Store::zero(InodeId id, uint64_t offset, uint64_t length, Times times) {
 uint64_t Store::copy(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,
                      uint64_t length, Times times) {
   engine_->caretaker.note_use();
+  if (engine_->replicator) engine_->replicator->admit_write();
   return engine_->editor.copy(source, source_offset, id, offset, length, times);
 }
 

@@ -17,12 +17,12 @@ Command all_commands() {
           .examples = {"dictfs mount data.store ~/data", "dictfs stats ~/data",
                        "dictfs unmount ~/data"},
           .subcommands = {
-              init_command(),     mount_command(), unmount_command(), status_command(),
-              config_command(),   stats_command(), inspect_command(), analyze_command(),
-              scrub_command(),    fsck_command(),  extract_command(), import_command(),
-              pack_command(),     serve_command(), compact_command(), recompress_command(),
-              snapshot_command(), clone_command(), send_command(),    receive_command(),
-              dict_command(),
+              init_command(),     mount_command(),  unmount_command(), status_command(),
+              config_command(),   stats_command(),  inspect_command(), analyze_command(),
+              scrub_command(),    fsck_command(),   extract_command(), import_command(),
+              pack_command(),     serve_command(),  compact_command(), recompress_command(),
+              snapshot_command(), clone_command(),  send_command(),    receive_command(),
+              dict_command(),     remote_command(),
           }};
 }
 

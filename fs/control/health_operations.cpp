@@ -28,6 +28,14 @@ Json warnings_of(store::Store& store, const store::StoreStatus& status) {
   return warnings;
 }
 
+std::optional<std::string> remote_warning(const Json& remote) {
+  if (remote.is_null()) return std::nullopt;
+  if (!remote.at("error").is_null())
+    return "uploading has failed: " + remote.at("error").get<std::string>();
+  if (remote.at("lag_seconds") <= remote.at("max_lag_seconds")) return std::nullopt;
+  return "the bucket is further behind than it should be; run \"dictfs remote sync\"";
+}
+
 // {} -> the JSON of "dictfs status"
 Json report_health(const Call& call) {
   store::Store& store = call.filesystem.store();
@@ -41,6 +49,9 @@ Json report_health(const Call& call) {
   if (!reply.at("unfinished_scrub").is_null())
     reply["unfinished_scrub"]["running"] = status.is_scrubbing;
   reply["warnings"] = warnings_of(store, status);
+  reply["remote"] = remote_status(call.filesystem);
+  if (const auto warning = remote_warning(reply.at("remote")))
+    reply["warnings"].push_back(*warning);
   reply["options"] = options_of(store.options());
   reply["space"] = {{"stored_bytes", totals.stored_bytes},
                     {"live_bytes", totals.live_bytes},
@@ -56,12 +67,13 @@ Json report_health(const Call& call) {
   return reply;
 }
 
-// {restart?} -> the JSON of "dictfs scrub"
+// {restart?, remote?} -> the JSON of "dictfs scrub"
 Json scrub(const Call& call) {
   using enum store::ScrubStart;
   const store::ScrubReport report = store::scrub(
       call.filesystem.store(),
-      call.request.value("restart", false) ? at_beginning : where_interrupted, call.progress);
+      call.request.value("restart", false) ? at_beginning : where_interrupted, call.progress,
+      call.request.value("remote", false) ? store::ScrubReach::bucket : store::ScrubReach::folder);
   Json problems = Json::array();
   for (const auto* list : {&report.healed, &report.unhealed}) {
     for (const store::Problem& problem : *list) {

@@ -14,6 +14,7 @@ OperationTable standard_operations() {
   add_health_operations(table);
   add_import_operation(table);
   add_upkeep_operations(table);
+  add_remote_operations(table);
   return table;
 }
 

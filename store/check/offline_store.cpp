@@ -18,6 +18,7 @@
 #include "store/image/image_directory.h"
 #include "store/meta/database_builder.h"
 #include "store/meta/database_file.h"
+#include "store/remote/tier.h"
 
 namespace dictfs::store {
 namespace {
@@ -89,7 +90,7 @@ OfflineStore::OfflineStore(const std::string& path, Access access, const Progres
       lock_(lock_existing_store(path, access == Access::repair)),
       directory_(open_store_directory(path)),
       reserve_(*directory_, 0),
-      segment_store_(open_segment_folder(*directory_, reserve_)) {
+      segment_store_(remote::open_segments(*directory_, reserve_, false)) {
   lmdb::require_known_version();
   read_format_file();
   std::unique_ptr<Database> database = open_database();

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <array>
 #include <cerrno>
 
 #include "base/text.h"
@@ -58,7 +59,8 @@ Error newer_format(const std::string& path, uint64_t version, std::string_view i
 }  // namespace
 
 std::span<const std::string_view> known_features() {
-  return {};
+  static constexpr std::array<std::string_view, 1> kKnown = {"remote"};
+  return kKnown;
 }
 
 Format read_format(Directory& directory, std::span<const std::string_view> known) {

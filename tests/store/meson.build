@@ -36,3 +36,10 @@ test('check',
     'check/victim.cpp',
     dependencies: [store_rig_dep], override_options: test_options),
   suite: 'unit', timeout: 300)
+
+if has_remote
+  test('signature',
+    executable('signature_test', 'signature_test.cpp',
+      dependencies: [store_dep, gtest_dep], override_options: test_options),
+    suite: 'unit')
+endif

@@ -6,7 +6,8 @@ import re
 from support.program import ROOT
 
 TOP = ["base", "codecs", "store", "fs", "tools"]
-STORE = ["common", "host", "meta", "tree", "segments", "commit", "data", "upkeep", "image", "check", ""]
+STORE = "common host meta tree segments commit data upkeep remote image check".split()
+STORE.append("")
 STORE += ["backup"]
 
 

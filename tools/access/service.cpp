@@ -6,6 +6,7 @@
 #include "fs/control/rendezvous.h"
 #include "fs/nbd/serving.h"
 #include "store/host/layout.h"
+#include "store/remote.h"
 #include "tools/access/mount_table.h"
 #include "tools/access/open_store.h"
 #include "tools/cli/signals.h"
@@ -17,6 +18,7 @@ Service::Service(const std::string& store_path, const store::OpenOptions& open)
   catch_stop_signals();
   // A log reader that goes away must not take uncommitted data with it.
   std::signal(SIGPIPE, SIG_IGN);
+  store::remote::refresh(store_path_, [](const Progress&) { throw_if_stop_requested(); });
   store_ = open_store(store_path_, open);
   folder_ = fs::control::open_folder(store_path_);
   store_->preload_dictionaries();

@@ -27,6 +27,7 @@ Command clone_command();
 Command send_command();
 Command receive_command();
 Command dict_command();
+Command remote_command();
 
 // The forms that mount(8) and umount(8) call, with the exit codes of those.
 inline constexpr ExitCodes kMountHelperExitCodes{.failure = 32, .usage = 1, .interrupted = 8};

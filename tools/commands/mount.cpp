@@ -8,6 +8,7 @@
 #include "fs/fuse/session.h"
 #include "store/host/image_path.h"
 #include "store/host/layout.h"
+#include "store/remote.h"
 #include "tools/access/mount_table.h"
 #include "tools/access/open_store.h"
 #include "tools/access/service.h"
@@ -155,9 +156,11 @@ int mount(const Arguments& arguments, const MountOptions& options, Manner manner
   }
   if (manner == Manner::check_only) return 0;
   const auto work = [&](const std::function<void()>& on_mounted) {
-    return mount_and_serve(
-        store_path, mount_point,
-        store::is_image(store_path) ? MountOptions({options.joined(), "ro"}) : options, on_mounted);
+    return mount_and_serve(store_path, mount_point,
+                           store::is_image(store_path) || store::remote::is_read_only(store_path)
+                               ? MountOptions({options.joined(), "ro"})
+                               : options,
+                           on_mounted);
   };
   return manner == Manner::foreground ? work([] {}) : run_in_background(work);
 }

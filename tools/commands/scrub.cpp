@@ -8,6 +8,7 @@
 #include "base/text.h"
 #include "fs/control/problems.h"
 #include "store/check/offline_store.h"
+#include "store/remote.h"
 #include "tools/access/open_store.h"
 #include "tools/access/target.h"
 #include "tools/cli/json_output.h"
@@ -24,7 +25,8 @@ using store::OfflineStore;
 
 // False for a store on a read-only disk, or one that read-only mounts are sharing.
 bool can_heal(const std::string& path) {
-  return access(path.c_str(), W_OK) == 0 && (is_free(path, true) || !is_free(path, false));
+  return access(path.c_str(), W_OK) == 0 && !store::remote::is_read_only(path) &&
+         (is_free(path, true) || !is_free(path, false));
 }
 
 // A store that does not open is repaired as "fsck --preen" would. False if it stays as it is.
@@ -44,11 +46,11 @@ bool repair_if_nothing_is_lost(const std::string& path, bool may_write, Json& pr
   return heals;
 }
 
-Json scrub(const Target& target, bool restart) {
+Json scrub(const Target& target, const Json& request) {
   const bool may_write = can_heal(target.store_path);
   if (!may_write) log_warning("the store is read-only, so it is checked and not healed");
   const auto run = [&] {
-    return run_operation(target, may_write ? "scrub" : "scrub.verify", {{"restart", restart}});
+    return run_operation(target, may_write ? "scrub" : "scrub.verify", request);
   };
   Json found = Json::array();
   try {
@@ -98,7 +100,8 @@ void print_report(const std::string& title, const Target& target, const Json& re
 
 int run_scrub(const Arguments& arguments) {
   const Target target = resolve_target(arguments.get("TARGET"));
-  Json reply = scrub(target, arguments.has("--restart"));
+  Json reply = scrub(
+      target, {{"restart", arguments.has("--restart")}, {"remote", arguments.has("--remote")}});
   const bool is_damaged = std::ranges::any_of(
       reply.at("problems"), [](const Json& problem) { return problem.at("healed") == false; });
   const bool has_healed = reply.at("healed_files") != 0;
@@ -128,6 +131,7 @@ Command scrub_command() {
               "32 interrupted.",
           .parameters = {kTargetParameter,
                          {Parameter::Kind::flag, "--restart", "Start from the beginning"},
+                         {Parameter::Kind::flag, "--remote", "Also download and verify the bucket"},
                          kJsonParameter},
           .examples = {"dictfs scrub ~/data"},
           .run = run_scrub,

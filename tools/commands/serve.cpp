@@ -10,6 +10,7 @@
 #include "fs/nbd/serving.h"
 #include "store/host/image_path.h"
 #include "store/host/layout.h"
+#include "store/remote.h"
 #include "tools/access/mount_server.h"
 #include "tools/access/mount_table.h"
 #include "tools/access/open_store.h"
@@ -156,6 +157,7 @@ int run_serve(const Arguments& arguments) {
   nbd::Offer offer{.names = names_from(arguments),
                    .size_bytes = size_from(arguments),
                    .read_only = arguments.has("--read-only") || options.read_only() ||
+                                store::remote::is_read_only(arguments.get("STORE")) ||
                                 store::is_image(arguments.get("STORE"))};
   choose_place(arguments, offer);
   const std::string store_path = absolute_path(arguments.get("STORE"));

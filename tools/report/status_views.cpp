@@ -41,6 +41,10 @@ constexpr auto kMetrics = std::to_array<Metric>({
     {"last_scrub_timestamp_seconds", "/last_scrub/finished", "When the last scrub finished."},
     {"last_scrub_unhealed", "/last_scrub/unhealed", "Store files that it could not heal."},
     {"scrub_running", "/unfinished_scrub/running", "1 while a scrub runs."},
+    {"remote_lag_seconds", "/remote/lag_seconds", "The age of the oldest change not uploaded."},
+    {"remote_pending_bytes", "/remote/pending_bytes", "Data that the bucket lacks."},
+    {"remote_evicted_bytes", "/remote/evicted_bytes", "Data that is in the bucket alone."},
+    {"remote_state_timestamp_seconds", "/remote/state_time", "When the bucket's state was taken."},
 });
 
 std::string label_text(std::string_view bytes) {
@@ -74,6 +78,15 @@ std::string scrub_text(const Json& scrub) {
                      count_of(scrub.at("unhealed"), "problem"));
 }
 
+std::string lag_text(const Json& remote) {
+  if (remote.at("role") != "writer")
+    return "read-only, at the state of " +
+           (remote.at("state_time").is_null() ? "nothing" : minute_text(remote.at("state_time")));
+  if (remote.at("behind") == false) return "none";
+  return fmt::format("{} s, {} to upload", with_commas(remote.at("lag_seconds")),
+                     format_size(remote.at("pending_bytes")));
+}
+
 }  // namespace
 
 std::string status_text(const Json& status, const std::string& title) {
@@ -91,6 +104,12 @@ std::string status_text(const Json& status, const std::string& title) {
     table.add({"backlog", fmt::format("{} to compress, {} to commit",
                                       format_size(backlog.at("buffered_bytes")),
                                       count_of(backlog.at("pending_rows"), "row"))});
+  }
+  if (const Json remote = status.value("remote", Json()); !remote.is_null()) {
+    table.add(
+        {"bucket", fmt::format("{}; {} of data is there alone", remote.at("url").get<std::string>(),
+                               format_size(remote.at("evicted_bytes")))});
+    table.add({"lag", lag_text(remote)});
   }
   const Json& errors = status.at("errors");
   table.add(

@@ -1,0 +1,33 @@
+#pragma once
+
+#include "store/remote/remote_file.h"
+
+namespace dictfs::store::remote {
+
+// The numbered manifests, as their one writer sees them. For one thread at a time.
+//
+// Whoever creates the next number is the writer. Any other finds that out before it evicts or
+// deletes anything, becomes Role::replaced, and gets replaced_error() from then on.
+class Chain {
+ public:
+  // `save` makes the ledger durable.
+  Chain(Vault& vault, Ledger& ledger, std::function<void()> save)
+      : vault_(vault), ledger_(ledger), save_(std::move(save)) {}
+
+  // Throws unless this folder's manifest is the newest.
+  void confirm();
+  // All that the manifest names must be in the bucket. The caller saves the ledger afterwards.
+  void append(const Manifest& manifest);
+
+ private:
+  bool adopt_next();
+  [[noreturn]] void step_down();
+
+  Vault& vault_;
+  Ledger& ledger_;
+  const std::function<void()> save_;
+};
+
+Error replaced_error(const Address& address);
+
+}  // namespace dictfs::store::remote
