@@ -24,17 +24,6 @@ using Protocol = asio::local::stream_protocol;
 constexpr size_t kMaxConnections = 128;
 constexpr auto kPauseAfterFailedAccept = std::chrono::milliseconds(100);
 
-struct Listener {
-  Listener(asio::io_context& context, bool is_in_store_folder)
-      : acceptor(context), pause(context), is_in_store(is_in_store_folder) {}
-
-  void open() { acceptor.assign(Protocol(), ::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0)); }
-
-  Protocol::acceptor acceptor;
-  asio::steady_timer pause;
-  const bool is_in_store;
-};
-
 OperationTable offered(Filesystem& filesystem, OperationTable operations) {
   if (!filesystem.store().writable()) return {};
   operations[std::string(kSyncOperation)] = {Operation::Access::write, [](const Call& call) {
@@ -47,6 +36,17 @@ OperationTable offered(Filesystem& filesystem, OperationTable operations) {
 }  // namespace
 
 struct Server::Parts {
+  struct Listener {
+    Listener(asio::io_context& context, bool is_in_store_folder)
+        : acceptor(context), pause(context), is_in_store(is_in_store_folder) {}
+
+    void open() { acceptor.assign(Protocol(), ::socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0)); }
+
+    Protocol::acceptor acceptor;
+    asio::steady_timer pause;
+    const bool is_in_store;
+  };
+
   void listen_in_store();
   void listen_by_name();
   void accept(Listener& listener);

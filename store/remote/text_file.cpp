@@ -40,7 +40,7 @@ std::string with_plain_line_ends(std::string_view text) {
 }  // namespace
 
 std::optional<std::string> read_text_file(const std::string& path) {
-  const Descriptor file(open(path.c_str(), O_RDONLY | O_CLOEXEC));
+  const Descriptor file(::open(path.c_str(), O_RDONLY | O_CLOEXEC));
   if (!file && (errno == ENOENT || errno == ENOTDIR)) return std::nullopt;
   if (!file) throw Error::io(errno, "cannot read " + path);
   std::string text;

@@ -14,14 +14,14 @@
 namespace dictfs::codecs::lzarith {
 namespace {
 
-Bytes joined(ByteView first, ByteView second) {
+Bytes end_to_end(ByteView first, ByteView second) {
   Bytes both = copy_of(first);
   ByteWriter(both).bytes(second);
   return both;
 }
 
 DictionaryPtr dictionary_of(ByteView model, ByteView strings) {
-  return Dictionary::make(DictionaryKind::learned, DataType::unknown, joined(model, strings));
+  return Dictionary::make(DictionaryKind::learned, DataType::unknown, end_to_end(model, strings));
 }
 
 // Not trained, so that it is the same in every release.
@@ -52,7 +52,7 @@ struct Case {
   Bytes encoded() const {
     Bytes payload(2 * pages.size() + 16);
     payload.resize(
-        encode(joined(bases, pages), bases.size(), {dictionary.get(), 0, 5}, payload).value());
+        encode(end_to_end(bases, pages), bases.size(), {dictionary.get(), 0, 5}, payload).value());
     return payload;
   }
   std::optional<Bytes> decoded(ByteView payload) const {
@@ -85,8 +85,9 @@ Bytes from_hex(std::string_view digits) {
 TEST(Lzarith, GoldenPayloadsDecodeToThePinnedPages) {
   const Bytes json = samples::json(6000, 1);
   const Bytes bases = samples::text(400, 2);
-  const Bytes related = joined(joined(ByteView(bases).subspan(90, 200), samples::json(300, 3)),
-                               samples::sparse_numbers(120, 4));
+  const Bytes related =
+      end_to_end(end_to_end(ByteView(bases).subspan(90, 200), samples::json(300, 3)),
+                 samples::sparse_numbers(120, 4));
   Bytes columns = samples::random(120, 5);
   for (size_t i = 0; i < columns.size(); ++i) columns[i] = i % 3 * 20 + columns[i] % 3;
   const std::vector<std::pair<Case, std::string_view>> goldens = {
@@ -123,7 +124,7 @@ TEST(Lzarith, ModelHasThePinnedStoredForm) {
   codes[Model::row_at(1) + 1] = 0x7c;
   const Bytes stored = from_hex("896f6464730d0a1a0d0200810204009d32ff00ff0c7c");
   EXPECT_EQ(Model::store({2, 0}, codes), stored);
-  const auto model = Model::find_in(joined(stored, as_bytes("strings")));
+  const auto model = Model::find_in(end_to_end(stored, as_bytes("strings")));
   ASSERT_NE(model, nullptr);
   EXPECT_EQ(model->stored_bytes(), stored.size());
   EXPECT_EQ(std::vector(model->shared(), model->shared() + 4),
@@ -161,7 +162,7 @@ TEST(Lzarith, AnyMixOfDictionaryBasesAndPagesRoundTripsAndSurvivesDamage) {
     const Shape shape(1 + random() % 8, random() % 6);
     if (random() % 4 != 0) one.dictionary = dictionary_of(arbitrary_model(shape, seed), strings);
     // Pieces up to the very ends of both, and across the seam between them.
-    const Bytes history = joined(strings, one.bases);
+    const Bytes history = end_to_end(strings, one.bases);
     for (const size_t end : {strings.size(), strings.size() + 50, history.size(), size_t{200}}) {
       const size_t length = std::min<size_t>({random() % 300, end, one.pages.size()});
       if (end > history.size() || length == 0) continue;
@@ -170,7 +171,7 @@ TEST(Lzarith, AnyMixOfDictionaryBasesAndPagesRoundTripsAndSurvivesDamage) {
     }
     Bytes payload = one.encoded();
     EXPECT_EQ(one.decoded(payload), one.pages);
-    EXPECT_FALSE(one.decoded(joined(payload, joined(Bytes(8), Bytes(8, 1)))));
+    EXPECT_FALSE(one.decoded(end_to_end(payload, end_to_end(Bytes(8), Bytes(8, 1)))));
     for (int turn = 0; turn < 4 && !payload.empty(); ++turn) {
       payload[random() % payload.size()] ^= 1U << random() % 8;
       one.decoded(payload);
@@ -180,7 +181,7 @@ TEST(Lzarith, AnyMixOfDictionaryBasesAndPagesRoundTripsAndSurvivesDamage) {
 
 TEST(Lzarith, LongestRunsAndFurthestMatchesRoundTrip) {
   const Bytes noise = samples::random(kMaxHistoryBytes, 1);
-  const Bytes large = joined(samples::random(3 * kMiB / 2, 2), noise);
+  const Bytes large = end_to_end(samples::random(3 * kMiB / 2, 2), noise);
   const Bytes first = copy_of(ByteView(noise).first(kGroupBytes));
   for (const Case& one :
        {Case{Bytes(kGroupBytes, 7)}, Case{first, nullptr, noise},

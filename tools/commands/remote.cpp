@@ -120,7 +120,8 @@ Command remote_command() {
   constexpr Parameter kLocalSize{option, "--local-size", "Keep the folder to this size, or off",
                                  "SIZE"};
   constexpr Parameter kMaxLag{option, "--max-lag", "How far the bucket may be behind (1m)", "TIME"};
-  constexpr Parameter kGrace{option, "--grace", "How long old states stay readable (1h)", "TIME"};
+  constexpr Parameter kGraceForBucket{option, "--grace", "How long old states stay readable (1h)",
+                                      "TIME"};
   return {
       .name = "remote",
       .summary = "Keep a store, encrypted, in an S3 bucket",
@@ -138,7 +139,7 @@ Command remote_command() {
                           kKeyFile,
                           kLocalSize,
                           kMaxLag,
-                          kGrace},
+                          kGraceForBucket},
            .examples =
                {"dictfs remote attach big.store s3://data/big --key-file key --local-size 10G"},
            .run = run_attach,
@@ -159,7 +160,7 @@ Command remote_command() {
                           {flag, "--read-only", "Leave the writer be, and follow it at each mount"},
                           kLocalSize,
                           kMaxLag,
-                          kGrace},
+                          kGraceForBucket},
            .examples = {"dictfs remote open s3://data/big big.store --key-file key --read-only"},
            .run = run_open,
            .action = "open"},
