@@ -19,6 +19,9 @@ endif
 root_include = include_directories('.')
 # Targets with many source files pass this as cpp_pch.
 precompiled_header = get_option('precompile') ? [meson.current_source_dir() / 'base/pch/standard.h'] : []
+# For a target with a pointer-to-implementation, where GCC takes a source file for a header once the
+# target is compiled as one file.
+private_parts = cpp.get_id() == 'gcc' ? ['-Wno-subobject-linkage'] : []
 threads_dep = dependency('threads')
 fmt_dep = dependency('fmt', include_type: 'system')
 spdlog_dep = dependency('spdlog', include_type: 'system')

@@ -13,5 +13,6 @@ fuse_front_lib = static_library('dictfs_fuse',
   'take_back.cpp',
   'wire.cpp',
   dependencies: [fs_dep, fuse_dep],
+  cpp_args: private_parts,
   cpp_pch: precompiled_header)
 fuse_front_dep = declare_dependency(link_with: fuse_front_lib, dependencies: [fs_dep])
