@@ -27,6 +27,9 @@ foreach name : ['libcurl', 'libsodium', 'libcrypto', 'expat']
 endforeach
 if has_remote
   remote_sources += files('crypto.cpp', 'http.cpp', 'xml.cpp')
+  # Only so that the linter knows how to compile it.
+  static_library('dictfs_no_remote', 'no_libraries.cpp', dependencies: [codecs_dep],
+    build_by_default: false)
 else
   remote_sources += files('no_libraries.cpp')
   remote_deps = []

@@ -23,7 +23,7 @@ Bytes with_shared_pieces(size_t number) {
   return bytes;
 }
 
-class Recompress : public testing::Test {
+class ColdData : public testing::Test {
  protected:
   static store::RecompressResult recompress(TestStore& store, Mode mode) {
     return store.store().recompress(mode, ignore_progress, [](store::InodeId) {});
@@ -79,7 +79,7 @@ class Recompress : public testing::Test {
   std::map<std::string, Bytes> files;
 };
 
-TEST_F(Recompress, ArchiveModeIsSmallerThanMaxAndIsDoneOnce) {
+TEST_F(ColdData, ArchiveModeIsSmallerThanMaxAndIsDoneOnce) {
   add("json", samples::json(600 * kKiB, 1));
   recompress(store, Mode::max);
   const uint64_t in_max_mode = store.superblock().live_bytes;
@@ -90,7 +90,7 @@ TEST_F(Recompress, ArchiveModeIsSmallerThanMaxAndIsDoneOnce) {
   expect_intact();
 }
 
-TEST_F(Recompress, OutcomeIsTheSameWithAnyNumberOfThreads) {
+TEST_F(ColdData, OutcomeIsTheSameWithAnyNumberOfThreads) {
   for (uint64_t i = 0; i < 3; ++i) {
     for (const samples::Kind& kind : samples::kKinds) {
       add(fmt::format("{}{}", kind.name, i), kind.make(34 * kKiB, i));
@@ -112,7 +112,7 @@ TEST_F(Recompress, OutcomeIsTheSameWithAnyNumberOfThreads) {
   }
 }
 
-TEST_F(Recompress, PagesThatNothingResemblesTakeBasesForASmallGain) {
+TEST_F(ColdData, PagesThatNothingResemblesTakeBasesForASmallGain) {
   add_neighbours();
   ASSERT_EQ(count_groups_with_bases(store), 0U);
   recompress(store, Mode::archive);
@@ -127,7 +127,7 @@ TEST_F(Recompress, PagesThatNothingResemblesTakeBasesForASmallGain) {
   expect_intact();
 }
 
-TEST_F(Recompress, PagesThatLaterOnesResembleStayFitToBeBases) {
+TEST_F(ColdData, PagesThatLaterOnesResembleStayFitToBeBases) {
   store.close();
   store.open(small_options("mode=fast"));
   add_neighbours();
@@ -139,7 +139,7 @@ TEST_F(Recompress, PagesThatLaterOnesResembleStayFitToBeBases) {
   expect_intact();
 }
 
-TEST_F(Recompress, FilesThatAreKeptOutOfLearningNeitherHaveBasesNorAreAny) {
+TEST_F(ColdData, FilesThatAreKeptOutOfLearningNeitherHaveBasesNorAreAny) {
   add_neighbours();
   for (size_t i = 0; i < 12; ++i) {
     if (i % 4 == 1 || i % 4 == 2) continue;
@@ -156,7 +156,7 @@ TEST_F(Recompress, FilesThatAreKeptOutOfLearningNeitherHaveBasesNorAreAny) {
   expect_intact();
 }
 
-TEST_F(Recompress, BackgroundTakesOnlyColdRunsAndEachOnce) {
+TEST_F(ColdData, BackgroundTakesOnlyColdRunsAndEachOnce) {
   add("cold", samples::text(300 * kKiB, 1));
   const store::RunId mark = next_run();
   add("hot", samples::text(300 * kKiB, 2));
@@ -171,7 +171,7 @@ TEST_F(Recompress, BackgroundTakesOnlyColdRunsAndEachOnce) {
   expect_intact();
 }
 
-TEST_F(Recompress, BackgroundCanBeStoppedAnywhereAndFilesMayChangeWhileItWaits) {
+TEST_F(ColdData, BackgroundCanBeStoppedAnywhereAndFilesMayChangeWhileItWaits) {
   add("stays", samples::json(200 * kKiB, 1));
   add("changes", samples::json(200 * kKiB, 2));
   const store::RunId mark = next_run();
