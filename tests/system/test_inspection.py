@@ -14,7 +14,7 @@ from support.needs import need_programs
 from support.program import DICTFS, dictfs, dictfs_json, run
 
 METHODS = {"raw", "fill", "lz4", "zstd", "rle", "arith", "lzrun", "mask", "lzw", "bitsplit",
-           "records", "zstd-x86"}
+           "records", "zstd-x86", "lzarith"}
 DICTIONARY_KINDS = {"static", "first", "strided", "learned", "catenated", "adjacent", "similar"}
 STORE_PARTS = ["data", "dictionary", "metadata", "snapshot", "unlinked", "reserve", "reclaimable"]
 AWKWARD_NAMES = [
