@@ -15,7 +15,7 @@ using MutableBytes = std::span<uint8_t>;
 inline constexpr size_t kKiB = 1024;
 inline constexpr size_t kMiB = 1024 * kKiB;
 
-// The unit of compression.
+// The unit of mapping, overwriting and sharing.
 inline constexpr size_t kPageBytes = 4 * kKiB;
 
 inline ByteView as_bytes(std::string_view text) {

@@ -55,7 +55,7 @@ struct EncodedGroup {
   size_t page_count = 1;
   MethodId method = MethodId::raw;
   DictionaryPtr dictionary;
-  Bases bases;               // Only with zstd, and without a dictionary.
+  Bases bases;               // Only with lzarith, or with zstd and no dictionary.
   size_t payload_bytes = 0;  // Never more than the pages' length.
 };
 

@@ -69,7 +69,7 @@ void save_options(Store& store, std::string_view expected, std::string_view save
   for (const std::string& name : names) engine.options.take_if_live(name, fresh);
   if (sets_cap) engine.apply_size_cap();
   engine.committer.commit();
-  if (sets_cap) engine.caretaker.reclaim_space();
+  if (sets_cap) engine.maintenance.reclaim_space();
 }
 
 }  // namespace dictfs::store

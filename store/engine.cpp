@@ -166,8 +166,8 @@ Engine::Engine(const std::string& path, const OpenOptions& open)
                block_map.on_chunk_changed(id, index, pages);
              }},
       admission({*directory, health, reserve, journal, syncer, committer, target},
-                {[this] { caretaker.request_commit(); }, [this] { return flusher.is_backed_up(); },
-                 [this] { caretaker.reclaim_space(); },
+                {[this] { maintenance.request_commit(); },
+                 [this] { return flusher.is_backed_up(); }, [this] { maintenance.reclaim_space(); },
                  [this] { return is_too_large(size_cap, reserve); }}),
       log(segment_target, SegmentKind::data,
           {MetadataReader(*metadata).superblock().next_segment, 0}),
@@ -194,7 +194,7 @@ Engine::Engine(const std::string& path, const OpenOptions& open)
       compactor(parts),
       recompressor(parts),
       dictionary_admin(parts, recompressor),
-      caretaker(parts, compactor, recompressor, snapshots) {
+      maintenance(parts, compactor, recompressor, snapshots) {
   workers.lower_priority();
   restore_pages();
   replicator = remote::make_replicator(parts, *directory);
@@ -207,7 +207,7 @@ Engine::Engine(const std::string& path, const OpenOptions& open)
   if (!health.writable()) return;
   erase_orphans();
   if (open.threads && replicator) replicator->start();
-  if (open.threads) caretaker.start();
+  if (open.threads) maintenance.start();
 }
 
 void Engine::restore_pages() {
@@ -234,7 +234,7 @@ void Engine::remove_unnamed_files() {
 }
 
 Engine::~Engine() {
-  caretaker.stop();
+  maintenance.stop();
   replicator.reset();
   flusher.stop();
   workers.join();
@@ -243,11 +243,11 @@ Engine::~Engine() {
 
 void Engine::close() {
   if (access == Access::read_only) return;
-  caretaker.stop();
+  maintenance.stop();
   if (replicator) replicator->stop();
   health.require_sound();
   erase_orphans();
-  caretaker.finish();
+  maintenance.finish();
   if (replicator) replicator->finish();
   health.save_record();
   fits([&] { reserve.close(); });

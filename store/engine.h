@@ -8,8 +8,8 @@
 #include "store/data/file_editor.h"
 #include "store/host/size_cap.h"
 #include "store/remote/tier.h"
-#include "store/upkeep/caretaker.h"
 #include "store/upkeep/dictionary_admin.h"
+#include "store/upkeep/maintenance.h"
 
 namespace dictfs::store {
 
@@ -68,7 +68,7 @@ struct Engine {
   Compactor compactor;
   Recompressor recompressor;
   DictionaryAdmin dictionary_admin;
-  Caretaker caretaker;
+  Maintenance maintenance;
   std::shared_ptr<remote::Replicator> replicator;  // Null unless the store has a bucket.
 
  private:

@@ -88,7 +88,7 @@ DiskUsage Store::disk_usage() {
 }
 
 void Store::run_view(FunctionRef<void(MetadataReader&)> look) {
-  engine_->caretaker.note_use();
+  engine_->maintenance.note_use();
   counted(*engine_, &Errors::metadata, [&] {
     MetadataReader reader(*engine_->metadata);
     look(reader);
@@ -100,7 +100,7 @@ void Store::scan(const KeyRange& range, FunctionRef<void(MetadataReader&, const 
 }
 
 void Store::run_change(Growth growth, FunctionRef<void(Edit&)> make) {
-  engine_->caretaker.note_use();
+  engine_->maintenance.note_use();
   if (growth.grows && engine_->replicator) engine_->replicator->require_writer();
   const auto claim = growth.grows ? engine_->admission.claim(growth.bytes) : Admission::Claim();
   counted(*engine_, &Errors::metadata, [&] {
@@ -115,12 +115,12 @@ uint64_t Store::buffered_bytes(const MetadataReader& /*view*/, FileId file) cons
 }
 
 void Store::read(FileId file, uint64_t offset, size_t length, const ReadSink& sink) {
-  engine_->caretaker.note_use();
+  engine_->maintenance.note_use();
   counted(*engine_, &Errors::read, [&] { engine_->reader.read(file, offset, length, sink); });
 }
 
 size_t Store::read(FileId file, uint64_t offset, MutableBytes out) {
-  engine_->caretaker.note_use();
+  engine_->maintenance.note_use();
   return counted(*engine_, &Errors::read, [&] { return engine_->reader.read(file, offset, out); });
 }
 
@@ -129,7 +129,7 @@ uint64_t Store::find(FileId file, Content wanted, uint64_t offset, uint64_t limi
 }
 
 void Store::write(InodeId id, uint64_t offset, ByteView data, Times times, Pacing pacing) {
-  engine_->caretaker.note_use();
+  engine_->maintenance.note_use();
   if (engine_->replicator) engine_->replicator->admit_write();
   counted(*engine_, &Errors::read, [&] { engine_->editor.write(id, offset, data, times, pacing); });
 }
@@ -143,18 +143,18 @@ void Store::in_turn(InodeId id, FunctionRef<void()> write) {
 }
 
 void Store::resize(InodeId id, uint64_t size, Resize how, Times times) {
-  engine_->caretaker.note_use();
+  engine_->maintenance.note_use();
   engine_->editor.resize(id, size, how, times);
 }
 
 void Store::zero(InodeId id, uint64_t offset, uint64_t length, Times times) {
-  engine_->caretaker.note_use();
+  engine_->maintenance.note_use();
   engine_->editor.zero(id, offset, length, times);
 }
 
 uint64_t Store::copy(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,
                      uint64_t length, Times times) {
-  engine_->caretaker.note_use();
+  engine_->maintenance.note_use();
   if (engine_->replicator) engine_->replicator->admit_write();
   return engine_->editor.copy(source, source_offset, id, offset, length, times);
 }
@@ -164,7 +164,7 @@ void Store::erase(InodeId id) {
 }
 
 void Store::sync() {
-  engine_->caretaker.note_use();
+  engine_->maintenance.note_use();
   engine_->committer.sync();
 }
 
@@ -239,8 +239,8 @@ void Store::preload_dictionaries() {
 }
 
 void Store::compact(const ProgressCallback& progress) {
-  engine_->caretaker.compact([&](const Progress& state) {
-    engine_->caretaker.note_use();
+  engine_->maintenance.compact([&](const Progress& state) {
+    engine_->maintenance.note_use();
     progress(state);
   });
 }

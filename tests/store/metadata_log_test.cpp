@@ -135,7 +135,7 @@ TEST(MetadataLog, StaysBoundedUnderADaysWorthOfSmallCommits) {
     store.fs().attributes().change(fs::kRoot, {.modified = Timestamp{commit}});
     engine.committer.commit();
     if (commit % 100 != 0) continue;
-    engine.caretaker.tidy_if_due();
+    engine.maintenance.tidy_if_due();
     peak = std::max(peak, log_bytes(store));
   }
   EXPECT_LT(peak, kMiB);

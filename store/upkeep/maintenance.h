@@ -13,11 +13,11 @@
 namespace dictfs::store {
 
 // Decides when to commit and when to tidy up: on timers, on demand and at the end.
-class Caretaker {
+class Maintenance {
  public:
-  Caretaker(const UpkeepParts& parts, Compactor& compactor, Recompressor& recompressor,
-            Snapshots& snapshots);
-  ~Caretaker() { stop(); }
+  Maintenance(const UpkeepParts& parts, Compactor& compactor, Recompressor& recompressor,
+              Snapshots& snapshots);
+  ~Maintenance() { stop(); }
 
   // Starts and stops the timers. Neither may run beside another call.
   void start();

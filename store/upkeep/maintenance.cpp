@@ -1,4 +1,4 @@
-#include "store/upkeep/caretaker.h"
+#include "store/upkeep/maintenance.h"
 
 #include <cerrno>
 
@@ -26,14 +26,14 @@ constexpr uint64_t kLogFloorBytes = 512 * kKiB;
 
 }  // namespace
 
-bool Caretaker::Quiet::has_lasted(const Metadata& metadata, Clock::duration length) {
+bool Maintenance::Quiet::has_lasted(const Metadata& metadata, Clock::duration length) {
   const uint64_t count = metadata.change_count();
   if (std::exchange(change_count_, count) != count) since_ = Clock::now();
   return Clock::now() - since_ >= length;
 }
 
-Caretaker::Caretaker(const UpkeepParts& parts, Compactor& compactor, Recompressor& recompressor,
-                     Snapshots& snapshots)
+Maintenance::Maintenance(const UpkeepParts& parts, Compactor& compactor, Recompressor& recompressor,
+                         Snapshots& snapshots)
     : parts_(parts),
       metadata_(parts.metadata),
       committer_(parts.committer),
@@ -43,7 +43,7 @@ Caretaker::Caretaker(const UpkeepParts& parts, Compactor& compactor, Recompresso
       background_(parts, recompressor),
       peak_live_bytes_(MetadataReader(metadata_).superblock().live_bytes) {}
 
-void Caretaker::start() {
+void Maintenance::start() {
   commit_timer_.emplace(kTick, [this] { attempt("commit", [this] { commit_if_due(); }); });
   tidy_timer_.emplace(kTick, [this] {
     attempt("compact", [this] { tidy_if_due(); });
@@ -52,18 +52,18 @@ void Caretaker::start() {
   background_.start();
 }
 
-void Caretaker::stop() {
+void Maintenance::stop() {
   stopping_ = true;
   background_.stop();
   tidy_timer_.reset();
   commit_timer_.reset();
 }
 
-void Caretaker::request_commit() {
+void Maintenance::request_commit() {
   if (!commit_requested_.exchange(true) && commit_timer_) commit_timer_->wake();
 }
 
-void Caretaker::attempt(const char* what, const std::function<void()>& work) {
+void Maintenance::attempt(const char* what, const std::function<void()>& work) {
   if (!parts_.health.writable()) return;
   try {
     work();
@@ -77,7 +77,7 @@ void Caretaker::attempt(const char* what, const std::function<void()>& work) {
   }
 }
 
-void Caretaker::commit_if_due() {
+void Maintenance::commit_if_due() {
   const bool quiet = commit_quiet_.has_lasted(metadata_, kQuietBeforeCommit);
   if (!committer_.has_pending() && parts_.buffer.waiting_count() == 0) {
     pending_since_.reset();
@@ -100,7 +100,7 @@ void Caretaker::commit_if_due() {
   parts_.health.watch([&] { committer_.keep_headroom(); });
 }
 
-void Caretaker::tidy_if_due() {
+void Maintenance::tidy_if_due() {
   const auto unless_stopping = [this](const Progress&) {
     if (stopping_) throw Error::refused(ECANCELED);
   };
@@ -122,7 +122,7 @@ void Caretaker::tidy_if_due() {
   parts_.admission.relax();
 }
 
-void Caretaker::tidy_up(const ProgressCallback& progress) {
+void Maintenance::tidy_up(const ProgressCallback& progress) {
   const uint64_t live_bytes = MetadataReader(metadata_).superblock().live_bytes;
   if (live_bytes < peak_live_bytes_ / 2) {
     prune_dedup_index(progress);
@@ -132,7 +132,7 @@ void Caretaker::tidy_up(const ProgressCallback& progress) {
 }
 
 // A pass walks all metadata, so it waits until dead bases have grown by a share of the store.
-void Caretaker::free_bases_if_due(bool quiet, const ProgressCallback& progress) {
+void Maintenance::free_bases_if_due(bool quiet, const ProgressCallback& progress) {
   const Superblock totals = MetadataReader(metadata_).superblock();
   kept_base_bytes_ = std::min(kept_base_bytes_, totals.dead_base_bytes);
   const uint64_t allowance =
@@ -152,7 +152,7 @@ void Caretaker::free_bases_if_due(bool quiet, const ProgressCallback& progress) 
 }
 
 // Returns false if the disk is full. Damaged rows do not keep compaction from its own work.
-bool Caretaker::free_dead_bases(const ProgressCallback& progress) {
+bool Maintenance::free_dead_bases(const ProgressCallback& progress) {
   try {
     return fits([&] { recompressor_.free_dead_bases(progress); });
   } catch (const Error& error) {
@@ -163,7 +163,7 @@ bool Caretaker::free_dead_bases(const ProgressCallback& progress) {
 }
 
 // Hooks go with their runs, but a crash or a repair can leave some behind.
-void Caretaker::prune_hooks() {
+void Maintenance::prune_hooks() {
   edit_in_steps([&] { return parts_.admission.edit(); }, KeyRange::prefix(Table::hooks),
                 [](Edit& edit, const Row& row) {
                   if (!edit.transaction().get(Run::key(RunId{row.key.parts[0]})))
@@ -171,7 +171,7 @@ void Caretaker::prune_hooks() {
                 });
 }
 
-void Caretaker::prune_dedup_index(const ProgressCallback& progress) {
+void Maintenance::prune_dedup_index(const ProgressCallback& progress) {
   Progress pruned{.phase = "pruning the dedup index", .unit = Progress::Unit::items};
   if (!MetadataReader(metadata_).seek(KeyRange::prefix(Table::dedup))) return;
   const auto begin_edit = [&] {
@@ -184,7 +184,7 @@ void Caretaker::prune_dedup_index(const ProgressCallback& progress) {
   });
 }
 
-void Caretaker::reclaim_space() {
+void Maintenance::reclaim_space() {
   const auto drain_and_commit = [&] {
     fits([&] { parts_.flusher.drain(); });
     fits([&] { committer_.commit(); });
@@ -197,7 +197,7 @@ void Caretaker::reclaim_space() {
   parts_.admission.relax();
 }
 
-void Caretaker::compact(const ProgressCallback& progress) {
+void Maintenance::compact(const ProgressCallback& progress) {
   parts_.health.require_writable();
   const bool drained = fits([&] { parts_.flusher.drain(); });
   snapshots_.sweep(progress);
@@ -222,7 +222,7 @@ void Caretaker::compact(const ProgressCallback& progress) {
   parts_.admission.relax();
 }
 
-void Caretaker::finish() {
+void Maintenance::finish() {
   stop();
   fits([&] { parts_.flusher.drain(); });
   committer_.commit();
