@@ -1,4 +1,4 @@
-#!/usr/bin/env python3
+#!/usr/bin/python3
 """Times diff, an incremental send and deleting a snapshot for ten changed files, against rsync.
 
 The trees have small files cut from the data, a thousand to a folder. The commands run on a mount.

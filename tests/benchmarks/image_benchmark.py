@@ -11,7 +11,6 @@ import  Until all is durable: into a store, into a mounted one, and by `cp -a` o
 
 import argparse
 import os
-import random
 import statistics
 import sys
 import time
@@ -20,13 +19,11 @@ from pathlib import Path
 
 import harness
 import peers
-from support import calls
-from support.host import PAGE, detach
+import tree_reads
+from support.host import GIB
 from support.program import dictfs, run
-from support.volume import Volume
 
 RIVALS = {"max": "zstd", "archive": "xz"}
-READS = 3000
 
 
 def seconds_of(work: Callable[[], object]) -> float:
@@ -55,46 +52,18 @@ def compare_sizes(data: Path, work: Path, _repeats: int) -> None:
     harness.print_table(["ratio", "dictfs", "squashfs", "dictfs / squashfs"], rows)
 
 
-def reads_per_second(top: Path, places: list[tuple[Path, int]]) -> float:
-    """Opening is not timed. Each file leaves the cache after a read, with its neighbours' pages."""
-    seconds = 0.0
-    for name, offset in places:
-        with calls.opened(top / name, os.O_RDONLY) as file:
-            os.posix_fadvise(file, 0, 0, os.POSIX_FADV_RANDOM)
-            seconds += seconds_of(lambda: os.pread(file, PAGE, offset))
-            os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)
-    return len(places) / seconds
-
-
 def compare_reads(data: Path, work: Path, repeats: int) -> None:
-    found = harness.regular_files(data)
-    files = [(path.relative_to(data), status.st_size) for path, status in found]
-    generator = random.Random(0)
     ours, theirs = make_images(data, work, "archive")
-    volume = Volume(work / "volume", store=ours)
-    rival = work / "squashfs"
-    rival.mkdir()
-    run("mount", "-t", "squashfs", "-o", "loop,ro", theirs, rival)
-    try:
-        volume.mount()
-        rates: dict[Path, list[float]] = {volume.path: [], rival: []}
-        for _ in range(repeats):
-            chosen = generator.choices(files, [size for _, size in files], k=READS)
-            places = [(name, generator.randrange(size) // PAGE * PAGE) for name, size in chosen]
-            for top, measured in rates.items():
-                measured.append(reads_per_second(top, places))
-    finally:
-        volume.kill()
-        detach(rival)
-    mine, other = (statistics.median(measured) for measured in rates.values())
+    with peers.Image(work, ours) as image, peers.Squashfs(work, theirs) as squashfs:
+        mine, other = tree_reads.median_rates(data, [image.path, squashfs.path], repeats)
     row = ["reads a second", *map(harness.figure, (mine, other, mine / other))]
     harness.print_table(["random 4 KiB", "archive image", "squashfs xz", "ratio"], [row])
 
 
 def compare_import(data: Path, work: Path, repeats: int) -> None:
     def copy_to_btrfs() -> float:
-        with peers.Btrfs(work) as peer:
-            return seconds_of(lambda: (run("cp", "-a", data, peer.path), calls.syncfs(peer.path)))
+        with peers.DirectBtrfs(work, GIB + 2 * harness.file_bytes(data)) as peer:
+            return seconds_of(lambda: (run("cp", "-a", data, peer.path), peer.unmount()))
 
     def import_into(is_mounted: bool) -> float:
         with peers.Dictfs(work) as peer:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import harness  # noqa: F401  Puts the support package on the path.
 from support import calls
-from support.host import GIB, MIB, LoopImage, detach_all_under, is_mounted, wait_until
+from support.host import GIB, MIB, LoopImage, detach_all_under, disk_usage, is_mounted, wait_until
 from support.program import run
 from support.volume import Volume
 
@@ -44,6 +44,9 @@ class Peer:
 
     def compact(self):
         """Rewrites stored data to give back the space of what was overwritten."""
+
+    def stored_bytes(self):
+        return disk_usage(self.backing)
 
     def unmount(self):
         """Returns once everything is on the disk."""
@@ -89,12 +92,38 @@ class Dictfs(Peer):
         self.volume.compact()
 
 
-class Btrfs(Peer):
-    def __init__(self, work, level=3):
+class Image(Peer):
+    """What `dictfs pack` wrote."""
+
+    def __init__(self, work: Path, image: Path) -> None:
         super().__init__(work)
-        mkfs = ("mkfs.btrfs", "--quiet", "--metadata", "single")
-        self.disk = LoopImage(self.folder, 256 * GIB, mkfs, f"noatime,compress-force=zstd:{level}")
+        self.volume = Volume(self.folder, store=image).mount()
+        self.path, self.backing = self.volume.path, image
+
+    def stop(self):
+        self.volume.kill()
+
+
+class Squashfs(Peer):
+    def __init__(self, work: Path, image: Path) -> None:
+        super().__init__(work)
+        self.path, self.backing = self.folder / "mount", image
+        self.path.mkdir()
+        run("mount", "-t", "squashfs", "-o", "loop,ro", image, self.path)
+
+
+class Btrfs(Peer):
+    """In a sparse image, which serves for measuring space."""
+
+    MKFS = ("mkfs.btrfs", "--quiet", "--force", "--nodiscard", "--metadata", "single")
+
+    def __init__(self, work, compression="zstd:3"):
+        super().__init__(work)
+        self.disk = self._new_disk(f"noatime,nodiscard,compress-force={compression}")
         self.path, self.backing = self.disk.path, self.folder
+
+    def _new_disk(self, options):
+        return LoopImage(self.folder, 256 * GIB, self.MKFS, options)
 
     def _backing_files(self):
         yield self.disk.image
@@ -116,6 +145,52 @@ class Btrfs(Peer):
         return sum(int(line.rpartition("used=")[2]) for line in counted)
 
 
+class DirectLoopImage(LoopImage):
+    """In an image that is there already, past the host's cache."""
+
+    def _make_image(self, size_bytes):
+        pass
+
+    def mount(self):
+        super().mount()
+        self.set_direct_io("on")
+
+    def set_direct_io(self, state: str) -> None:
+        device = run("findmnt", "--noheadings", "--output=SOURCE", self.path).stdout.strip()
+        run("losetup", f"--direct-io={state}", device)
+
+
+class DirectBtrfs(Btrfs):
+    """As near to a disk of its own as a file gets, for measuring speed.
+
+    Every block of the image has been written, so the host allocates nothing for it, and no second
+    cache lies between. Writing an image takes a while, so each is kept in `work` for the next peer.
+    """
+
+    def __init__(self, work: Path, size_bytes: int, compression: str = "zstd:3") -> None:
+        self.spares = work / f"images-{size_bytes}"
+        self.size_bytes = size_bytes
+        super().__init__(work, compression)
+
+    def _new_disk(self, options):
+        self.spares.mkdir(exist_ok=True)
+        image = self.folder / "image"
+        if spare := next(self.spares.iterdir(), None):
+            spare.rename(image)
+        else:
+            sizes = ("bs=8M", f"count={self.size_bytes // (8 * MIB)}")
+            run("dd", "if=/dev/zero", f"of={image}", *sizes, "oflag=direct", "conv=fsync")
+        return DirectLoopImage(self.folder, self.size_bytes, self.MKFS, options)
+
+    def cache_backing_files(self):
+        self.disk.set_direct_io("off")
+        super().cache_backing_files()
+
+    def stop(self):
+        if not is_mounted(self.path):
+            self.disk.image.rename(self.spares / self.folder.name)
+
+
 class Bindfs(Peer):
     def __init__(self, work):
         super().__init__(work)
@@ -125,8 +200,8 @@ class Bindfs(Peer):
         self.mount()
 
     def mount(self):
-        command = ["bindfs", "-f", "--no-allow-other", self.backing, self.path]
-        self.process = subprocess.Popen(command)
+        for_whom = [] if os.geteuid() == 0 else ["--no-allow-other"]
+        self.process = subprocess.Popen(["bindfs", "-f", *for_whom, self.backing, self.path])
         wait_until(lambda: is_mounted(self.path), "bindfs")
         os.statvfs(self.path)
 

@@ -40,7 +40,7 @@ class Measurer:
 
     def btrfs(self, folder, level):
         harness.note(f"btrfs zstd:{level}: {folder}")
-        with peers.Btrfs(self.work, level) as peer:
+        with peers.Btrfs(self.work, f"zstd:{level}") as peer:
             run("cp", "-a", "--reflink=never", f"{folder}/.", peer.path / "data")
             return peer.stored_bytes()
 

@@ -1,10 +1,12 @@
 #!/usr/bin/python3
 """Runs the same workloads through real mounts of dictfs, btrfs and bindfs, taking turns.
 
-btrfs has compress-force=zstd:3 on a loop image; bindfs is FUSE with no compression. Each cell is a
-median, with half the range of the repeats. A ratio above 1 means that dictfs is ahead.
+btrfs has compress-force=zstd:3, or lzo beside fast mode, on a loop device with direct I/O; bindfs
+is FUSE with no compression. Each cell is a median, with half the range of the repeats. A ratio
+above 1 means that dictfs is ahead.
 """
 
+import collections
 import contextlib
 import os
 import random
@@ -15,11 +17,14 @@ from pathlib import Path
 
 import harness
 import peers
+import postgres
 from harness import figure
 from speed_workloads import WORKLOADS, Inputs
-from support.host import KIB, MIB
+from support.host import GIB, KIB, MIB
 
 SECTOR_BYTES = 512
+# Random reads through bindfs from the host's cache, which mostly wait for threads to be woken.
+QUIET_READS_PER_SECOND = 30_000
 
 
 def bytes_read_from_disk(folder):
@@ -71,8 +76,11 @@ class Runner(contextlib.ExitStack):
         self.unchanged_peers = {}
 
     def new_peer(self, name, workload):
-        if name != "dictfs":
-            return {"btrfs": peers.Btrfs, "bindfs": peers.Bindfs}[name](self.work)
+        if name == "bindfs":
+            return peers.Bindfs(self.work)
+        if name == "btrfs":
+            size_bytes = (8 if workload.changes_files else 2) * GIB + len(self.inputs.data)
+            return peers.DirectBtrfs(self.work, size_bytes, workload.btrfs_compression)
         options = filter(None, [self.arguments.options, workload.dictfs_options])
         return peers.Dictfs(self.work, ",".join(options))
 
@@ -115,6 +123,25 @@ class Runner(contextlib.ExitStack):
         return trials
 
 
+def probe_machine(runner: Runner) -> float:
+    """A figure that falls when other work, or another virtual machine, takes the cores."""
+    trials = [runner.run_trial("bindfs", WORKLOADS["warm-reads"], repeat) for repeat in range(5)]
+    return median_of(trials, "value")
+
+
+def run_rows(runner: Runner) -> tuple[dict, list[float]]:
+    """Also returns what the probe gave before and after."""
+    arguments = runner.arguments
+    probes = [] if arguments.noisy else [probe_machine(runner)]
+    if probes and probes[0] < QUIET_READS_PER_SECOND:
+        sys.exit(
+            f"this machine is busy or slow: bindfs does {figure(probes[0])} cached reads a second, "
+            f"not {QUIET_READS_PER_SECOND:,}; stop other work, or add --noisy"
+        )
+    results = {WORKLOADS[row]: runner.run_row(WORKLOADS[row]) for row in arguments.rows}
+    return results, probes + [probe_machine(runner) for _ in probes]
+
+
 def median_of(trials, field):
     values = [getattr(trial, field) for trial in trials]
     return None if None in values else statistics.median(values)
@@ -151,15 +178,14 @@ def print_disk_reads(results, names):
 
 
 def print_details(results: dict, names: list[str]) -> None:
-    rows, header = [], []
+    tables = collections.defaultdict(list)
     for workload, trials in results.items():
         for name in names:
             details = [trial.details for trial in trials[name]]
-            if details[0]:
-                header = list(details[0])
+            if header := tuple(details[0]):
                 medians = (statistics.median(one[key] for one in details) for key in header)
-                rows.append([workload.title, name, *map(figure, medians)])
-    if rows:
+                tables[header].append([workload.title, name, *map(figure, medians)])
+    for header, rows in tables.items():
         harness.print_table(["workload", "on", *header], rows)
 
 
@@ -178,8 +204,11 @@ def parse_arguments():
         action="store_true",
         help="evict only the backing files' pages instead of dropping the machine's caches",
     )
+    parser.add_argument("--noisy", action="store_true", help="run on a busy machine too")
     arguments = parser.parse_args()
-    peers.require(arguments.peers)
+    peers.require(arguments.peers + ([] if arguments.noisy else ["bindfs"]))
+    if "pgbench" in arguments.rows and (obstacle := postgres.obstacle()):
+        parser.error(f"{obstacle}; or leave pgbench out with --rows")
     if os.geteuid() != 0 and not arguments.keep_caches:
         parser.error("dropping caches needs root; use sudo or --keep-caches")
     return arguments
@@ -194,8 +223,10 @@ def main():
         if len(inputs.data) < 2 * MIB:
             sys.exit("the workloads need 2 MiB of data; name a larger folder or --size")
         with Runner(work, inputs, arguments) as runner:
-            results = {WORKLOADS[row]: runner.run_row(WORKLOADS[row]) for row in arguments.rows}
+            results, probes = run_rows(runner)
     harness.print_machine()
+    verdict = "quiet" if min(probes, default=0) >= QUIET_READS_PER_SECOND else "NOT shown quiet"
+    print(f"The machine was {verdict}. Probes: {' and '.join(map(figure, probes)) or 'none'}\n")
     print(
         f"A file of {len(inputs.data) / harness.MEGABYTE:.0f} MB, a tree of "
         f"{inputs.entry_count:,} entries, {arguments.repeats} repeats\n"

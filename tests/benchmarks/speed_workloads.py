@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Callable
 
 import harness
+import postgres
 from harness import MEGABYTE
 from support.calls import opened
 from support.host import KIB, MIB, PAGE
@@ -135,6 +136,7 @@ def sequential_write(trial, incompressible=False):
     with trial.timed_through_unmount():
         write_file(trial.path / "file", data)
     verify((trial.path / "file").read_bytes() == data)
+    trial.details = {"compression ratio": len(data) / trial.peer.stored_bytes()}
     return len(data) / MEGABYTE / trial.seconds
 
 
@@ -145,9 +147,9 @@ def random_pages(generator, data, size, count):
     return [(view[at:at + PAGE], generator.randrange(0, size, PAGE)) for at in sources]
 
 
-def random_overwrites(trial, sync):
+def random_overwrites(trial, sync, count=None):
     expected = bytearray(trial.inputs.quarter)
-    count = len(expected) // PAGE // (12 if sync else 1)
+    count = count or len(expected) // PAGE // (12 if sync else 1)
     writes = random_pages(trial.random, trial.inputs.data, len(expected), count)
     with trial.timed_through_unmount(), opened(trial.path / "file") as file:
         for page, offset in writes:
@@ -316,6 +318,10 @@ class Workload:
     dictfs_options: str = ""
 
     @property
+    def btrfs_compression(self) -> str:
+        return "lzo" if self.dictfs_options == "mode=fast" else "zstd:3"
+
+    @property
     def lower_is_better(self):
         return self.unit == "ms"
 
@@ -347,13 +353,21 @@ WORKLOADS = {
     "synced-writes": writing(
         "4 KiB random overwrites, fsync each", "/s", random_overwrites, with_small_file, sync=True
     ),
+    "first-writes": writing(
+        "the first 300 of them after a mount",
+        "/s",
+        random_overwrites,
+        with_small_file,
+        sync=True,
+        count=300,
+    ),
     "buffered-writes": writing(
         "4 KiB random overwrites, buffered", "/s", random_overwrites, with_small_file, sync=False
     ),
     "read": reading("sequential read, cold", "MB/s", sequential_read, with_file),
     "write": writing("sequential write", "MB/s", sequential_write),
     "write-fast": writing(
-        "sequential write, `mode=fast`", "MB/s", sequential_write, options="mode=fast"
+        "sequential write, `mode=fast` and lzo", "MB/s", sequential_write, options="mode=fast"
     ),
     "write-1": writing(
         "sequential write, `threads=1`", "MB/s", sequential_write, options="threads=1"
@@ -366,8 +380,13 @@ WORKLOADS = {
     "remove": writing("`rm -r`, cold", "entries/s", remove_tree, with_tree),
     "queries": reading("SQLite point queries, cold", "/s", database_queries, with_database),
     "commits": writing("SQLite commits, WAL", "/s", database_commits, with_database),
+    "pgbench": writing(
+        "PostgreSQL's pgbench, two clients", "/s", postgres.pgbench, postgres.load, "allow_other"
+    ),
     "latency": writing("read p99 during writing and compaction", "ms", reads_under_load, with_file),
     "beside": writing("fsync beside a bulk writer", "ms", log_beside_bulk),
-    "beside-fast": writing("the same, `mode=fast`", "ms", log_beside_bulk, options="mode=fast"),
+    "beside-fast": writing(
+        "the same, `mode=fast` and lzo", "ms", log_beside_bulk, options="mode=fast"
+    ),
     "beside-max": writing("the same, `mode=max`", "ms", log_beside_bulk, options="mode=max"),
 }

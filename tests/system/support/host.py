@@ -73,10 +73,13 @@ class LoopImage:
         self.path = Path(folder) / "disk"
         self.options = options
         self.path.mkdir(parents=True)
-        with open(self.image, "xb") as image:
-            image.truncate(size_bytes)
+        self._make_image(size_bytes)
         run(*mkfs, self.image)
         self.mount()
+
+    def _make_image(self, size_bytes):
+        with open(self.image, "xb") as image:
+            image.truncate(size_bytes)
 
     def mount(self):
         run("mount", "-o", f"loop,{self.options}".rstrip(","), self.image, self.path)
