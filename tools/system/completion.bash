@@ -14,8 +14,8 @@ _dictfs_mount_options() {
   [[ $current == *,* ]] && before=${current%,*},
   for option in mode= background= background_after= methods= dictionaries= min_saving= \
     max_dictionaries= dedup nodedup cache= threads= commit= parity= max_size= sync_read ro \
-    allow_other allow_root auto_unmount noexec noatime nosymfollow \
-    with_suid with_dev remount; do
+    compress= rw allow_other allow_root auto_unmount noexec nosuid nodev noatime nosymfollow \
+    sync dirsync debug with_suid with_dev remount; do
     printf '%s\n' "$before$option"
   done
 }
@@ -44,9 +44,14 @@ _dictfs() {
       compopt -o nospace 2>/dev/null
       return
       ;;
-    --mode | mode | *,mode)
+    --mode | mode | *,mode | background | *,background)
       _dictfs_offer < <(printf '%s\n' fast default max archive)
       [[ $previous == --mode ]] || _dictfs_offer <<<off
+      return
+      ;;
+    --type)
+      _dictfs_offer < <(printf '%s\n' text source json markup log executable database numeric \
+        compressed unknown)
       return
       ;;
   esac
