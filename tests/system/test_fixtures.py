@@ -1,0 +1,162 @@
+"""A store, an image and two streams as the first release of format 2 wrote them.
+
+Every later release must read them. The files tests/fixtures/format-2* are never to be made again
+or edited: if a test here fails, the program has broken its promise on formats. A new format gets
+new fixtures beside these.
+
+The store has the snapshots "one" and "two", and later changes. The full stream is of "one", the
+incremental one leads to "two", and the image is of "two". Their content is synthetic.
+format-2.json lists the three trees, each as its difference from the one before.
+"""
+
+import fcntl
+import json
+import os
+import shutil
+import struct
+
+import pytest
+from support import calls, samples
+from support.host import KIB, PAGE
+from support.program import ROOT, dictfs, dictfs_json
+from support.trees import assert_same_tree, describe
+
+FIXTURES = ROOT / "tests/fixtures"
+FS_IOC_GETFLAGS = 0x80086601
+METHODS = {"raw", "fill", "lz4", "zstd", "zstd-x86", "lzarith", "rle", "arith", "lzrun", "mask",
+           "lzw", "bitsplit", "records"}
+DICTIONARY_KINDS = {"static", "first", "strided", "learned", "catenated", "adjacent", "similar"}
+
+
+def listing(root):
+    """describe() with chattr flags and holes, in a form that JSON can hold."""
+    entries = describe(root)
+    for name, entry in entries.items():
+        entry["owner"] = list(entry["owner"])
+        entry["attributes"] = {key: value.hex() for key, value in entry["attributes"].items()}
+        if entry["mode"][0] not in "-d":
+            continue
+        with calls.opened(root / name, os.O_RDONLY) as file:
+            (entry["flags"],) = struct.unpack("I4x", fcntl.ioctl(file, FS_IOC_GETFLAGS, bytes(8)))
+            if entry["mode"][0] == "-":
+                entry["data"] = [list(span) for span in calls.data_ranges(file)]
+    return entries
+
+
+@pytest.fixture(scope="module")
+def recorded():
+    trees, tree = {}, {}
+    for name, changes in json.loads((FIXTURES / "format-2.json").read_text()).items():
+        trees[name] = tree = {path: entry for path, entry in (tree | changes).items() if entry}
+    return trees
+
+
+@pytest.fixture
+def store(folder):
+    return shutil.copytree(FIXTURES / "format-2", folder / "store")
+
+
+def assert_holds(volume, recorded, live="live"):
+    for name in ("one", "two"):
+        assert_same_tree(recorded[name], listing(volume / ".snapshots" / name))
+    assert_same_tree(recorded[live], listing(volume.path))
+
+
+def files_of(store):
+    return {path.name: path.read_bytes() for path in store.iterdir()}
+
+
+def used(groups):
+    return {name for name, group in groups.items() if group["pages"] > 0}
+
+
+def snapshots_of(store):
+    listed = dictfs_json("snapshot", "list", store)["snapshots"]
+    return [(one["name"], one["uuid"], one["created"], one["inodes"]) for one in listed]
+
+
+def test_the_store_is_clean_and_has_every_kind_of_record(store):
+    assert dictfs_json("fsck", store)["checked"]["snapshots"] == 2
+    stats = dictfs_json("stats", store)
+    assert used(stats["methods"]) == METHODS
+    assert used(stats["dictionaries"]) == DICTIONARY_KINDS
+    assert all(saved > 0 for saved in stats["savings"].values()) and stats["snapshot_bytes"] > 0
+    assert dictfs_json("config", store)["saved"] == "dedup,parity=2,commit=7"
+    assert "own" in [one["name"] for one in dictfs_json("dict", "list", store)["dictionaries"]]
+
+
+def test_a_read_only_mount_shows_the_recorded_trees_and_changes_nothing(
+        store, new_volume, recorded):
+    volume = new_volume("ro", store=store)
+    assert_holds(volume, recorded)
+    volume.unmount()
+    assert files_of(store) == files_of(FIXTURES / "format-2")
+
+
+def test_the_store_can_be_written_to_and_tidied(store, new_volume, recorded):
+    volume = new_volume(store=store)
+    contents = {"new": samples.json_lines(50_000), "copy": (volume / "noise").read_bytes()}
+    for name, content in contents.items():
+        (volume / "public" / name).write_bytes(content)
+    with open(volume / "public/notes", "r+b") as file:
+        contents["notes"] = file.read(PAGE) + b"changed"
+        file.seek(PAGE)
+        file.write(b"changed")
+        file.truncate()
+    volume.remount()
+    assert all(page["references"] > 1
+               for page in dictfs_json("inspect", volume / "public/copy")["pages"])
+    volume.snapshot("delete", "one")
+    volume.recompress("default")
+    volume.fsck()
+    volume.mount()
+    assert {name: (volume / "public" / name).read_bytes() for name in contents} == contents
+    assert_same_tree(recorded["two"], listing(volume / ".snapshots/two"))
+
+
+@pytest.mark.parametrize("pattern", ["*.seg", "*.meta"])
+def test_parity_heals_a_damaged_stretch(store, pattern):
+    segment = max(store.glob(pattern), key=lambda path: path.stat().st_size)
+    sound = segment.read_bytes()
+    segment.write_bytes(sound[:100] + bytes(64 * KIB) + sound[100 + 64 * KIB:])
+    report = dictfs_json("scrub", store, status=1)
+    assert report["repaired"] and all(problem["healed"] for problem in report["problems"])
+    assert segment.read_bytes() == sound
+    dictfs("fsck", store)
+
+
+def test_the_database_is_rebuilt_from_the_log(store, new_volume, recorded):
+    (store / "metadata.mdb").unlink()
+    report = dictfs_json("fsck", "--repair", store, status=1)
+    assert not any(problem["loss"] for problem in report["problems"])
+    dictfs("fsck", store)
+    assert_holds(new_volume("ro", store=store), recorded)
+
+
+def test_the_image_is_clean_and_shows_the_recorded_tree(folder, new_volume, recorded):
+    image = shutil.copy(FIXTURES / "format-2.image", folder)
+    dictfs("fsck", image)
+    stats = dictfs_json("stats", image)
+    assert "lzarith" in used(stats["methods"])
+    assert {"learned", "adjacent", "similar"} <= used(stats["dictionaries"])
+    assert_same_tree(recorded["two"], listing(new_volume(store=image).path))
+
+
+@pytest.mark.parametrize("parent", ["received", "original"])
+def test_the_streams_are_received(folder, store, new_volume, recorded, parent):
+    def receive(name, *options):
+        with open(FIXTURES / f"format-2-{name}.stream", "rb") as stream:
+            dictfs("receive", copy, *options, stdin=stream)
+
+    copy = folder / "copy"
+    if parent == "received":
+        receive("full")
+        assert used(dictfs_json("stats", copy)["methods"]) == METHODS
+        receive("incremental")
+    else:
+        shutil.copytree(store, copy)
+        dictfs("snapshot", "delete", copy, "two")
+        receive("incremental", "--force")
+    dictfs("fsck", copy)
+    assert snapshots_of(copy) == snapshots_of(store)
+    assert_holds(new_volume("ro", store=copy), recorded, live="two")
