@@ -5,11 +5,15 @@
 #include <map>
 
 #include "base/function_ref.h"
+#include "store/common/page.h"
 
 namespace dictfs::fs {
 namespace {
 
 using Kind = TreeItem::Kind;
+
+// Zeros up to this long go with the pages around them, which would else pass for random writes.
+constexpr size_t kMaxBridgedBytes = 16 * kPageBytes;
 
 class TreeWalk {
  public:
@@ -89,18 +93,37 @@ class TreeWalk {
   }
 
   bool send_content(SourceFile& file) {
+    stretch_.clear();
     for (uint64_t offset = 0; offset < file.inode.size;) {
       SourceFile::Piece piece;
       if (!can([&] { piece = file.read(offset, buffer_); })) return false;
       if (piece.length == 0) break;
-      sink_({.kind = Kind::content,
-             .number = piece.offset,
-             .bytes = ByteView(buffer_).first(piece.length)});
+      add_pages(piece.offset, ByteView(buffer_).first(piece.length));
       offset = piece.offset + piece.length;
       read_.done += piece.length;
       progress_(read_);
     }
+    end_stretch();
     return can([&] { file.require_unchanged(); });
+  }
+
+  // Sources differ in which pages of zeros they hold as holes, and that must not show in an image.
+  void add_pages(uint64_t offset, ByteView bytes) {
+    for (size_t at = 0; at < bytes.size(); at += kPageBytes) {
+      const ByteView page = bytes.subspan(at, std::min<size_t>(kPageBytes, bytes.size() - at));
+      if (store::without_trailing_zeros(page).empty()) continue;
+      const uint64_t place = offset + at - stretch_offset_;
+      if (place > stretch_.size() + kMaxBridgedBytes || place >= kMaxContentBytes) end_stretch();
+      if (stretch_.empty()) stretch_offset_ = offset + at;
+      stretch_.resize(offset + at - stretch_offset_);
+      ByteWriter(stretch_).bytes(page);
+    }
+  }
+
+  void end_stretch() {
+    if (stretch_.empty()) return;
+    sink_({.kind = Kind::content, .number = stretch_offset_, .bytes = stretch_});
+    stretch_.clear();
   }
 
   const TreeSink& sink_;
@@ -111,6 +134,8 @@ class TreeWalk {
   std::string path_;                                           // Of the file at hand.
   std::map<std::pair<uint64_t, uint64_t>, uint64_t> numbers_;  // Of files with several names.
   Bytes buffer_ = Bytes(kMaxContentBytes);
+  Bytes stretch_;  // Consecutive pages that the sink has yet to get.
+  uint64_t stretch_offset_ = 0;
 };
 
 }  // namespace

@@ -89,6 +89,18 @@ def test_the_same_files_give_the_same_bytes_from_anywhere(folder, tree, volume):
         assert (folder / other).read_bytes() == (folder / "first").read_bytes()
 
 
+def test_zeros_and_holes_give_the_same_bytes(folder):
+    (folder / "tree").mkdir()
+    for name, zeros in [("small", 20_000), ("large", 2 * MIB)]:
+        content = samples.text(5000, name) + bytes(zeros) + samples.text(9000, name) + bytes(9000)
+        (folder / "tree" / name).write_bytes(content)
+    pack(folder / "tree", folder / "of zeros")
+    pack(folder / "of zeros", folder / "of holes")
+    assert (folder / "of holes").read_bytes() == (folder / "of zeros").read_bytes()
+    dictfs("extract", folder / "of zeros", folder / "out")
+    assert_same_tree(folder / "tree", folder / "out")
+
+
 def test_an_image_holds_nothing_from_outside_its_files(folder, volume):
     secret = samples.noise(8192)
     for name in ("public", "private"):
