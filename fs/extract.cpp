@@ -116,8 +116,9 @@ class Extractor {
       std::vector<Item> children;
       if (directory == kSnapshotsFolder) {
         scan(reader, KeyRange::prefix(Table::snapshots), [&](const Row& row) {
-          children.push_back({store::SnapshotInfo::decode(row.value).name,
-                              {InodeId::root, store::SnapshotId{row.key.parts[0]}}});
+          const auto info = store::SnapshotInfo::decode(row.value);
+          const FileId top{InodeId::root, store::SnapshotId{row.key.parts[0]}};
+          if (!info.is_temporary) children.push_back({info.name, top});
           return true;
         });
         return children;

@@ -17,6 +17,7 @@ constexpr size_t kBytesPerStep = 64 * kKiB;
 constexpr size_t kBytesAroundTreeRow = 256;
 constexpr size_t kMaxDirectoryDepth = 1 << 16;
 constexpr size_t kMaxRootedDirectories = 1 << 16;
+constexpr size_t kLandmarkLevels = 64;
 
 // Visits each incoming row with what the parent has in its place. Holds no lock during `visit`.
 void for_each_incoming(Store& store, TreeId parent, FunctionRef<void(const RowChange&)> visit) {
@@ -178,16 +179,19 @@ class Verifier {
                         "a file has data past its end");
   }
 
+  // Remembers a few of the directories on the way, or a deep tree would take quadratic time.
   void require_rooted(Overlay& tree) {
     if (rooted_.size() >= kMaxRootedDirectories) rooted_.clear();
+    std::vector<InodeId> landmarks;
     size_t depth = 0;
     for (InodeId above = current_; above != InodeId::root && !rooted_.contains(above);) {
+      if (depth % kLandmarkLevels == 0) landmarks.push_back(above);
       const auto directory = tree.find_inode(above);
       ByteReader::require(directory && ++depth < kMaxDirectoryDepth,
                           "no path leads to one of its directories");
       above = directory->parent;
     }
-    rooted_.insert(current_);
+    rooted_.insert(landmarks.begin(), landmarks.end());
   }
 
   Store& store_;

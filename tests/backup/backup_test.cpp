@@ -7,8 +7,10 @@
 #include <set>
 
 #include "fs/clone.h"
+#include "fs/extract.h"
 #include "store/backup/diff.h"
 #include "store/backup/exclusive_bytes.h"
+#include "store/backup/temporary_snapshot.h"
 #include "store/backup/tree_changes.h"
 #include "tests/store/simulated_disk.h"
 #include "tests/store/workload.h"
@@ -328,6 +330,20 @@ TEST_F(Receiving, ForceReplacesFilesThatHaveTakenTheSameNumbers) {
   EXPECT_EQ(problems_of(store), "");
 }
 
+// Each folder is older than the one above it, so none is checked after its parent.
+TEST(Sending, AVeryDeepTreeArrivesWithoutAWalkToTheRootForEachFolder) {
+  TestStore source;
+  source.create("0", S_IFDIR | 0755);
+  for (int i = 1; i < 10'000; ++i) {
+    const store::FileId above{source.create(std::to_string(i), S_IFDIR | 0755)};
+    source.fs().names().rename(fs::kRoot, std::to_string(i - 1), above, "below", 0);
+  }
+  source.store().create_snapshot("one");
+  TestStore copy;
+  receive(copy, send(source, {"one"}));
+  EXPECT_EQ(copy.superblock().inode_count, 10'001U);
+}
+
 TEST(Sending, ASmallCloneInALargeTreeIsFoundAndARenamedFolderCostsLittle) {
   TestStore source;
   source.create("folder", S_IFDIR | 0755);
@@ -338,6 +354,19 @@ TEST(Sending, ASmallCloneInALargeTreeIsFoundAndARenamedFolderCostsLittle) {
   fs::clone(source.fs(), "/moved/3900", "/clone", ignore_progress);
   source.store().create_snapshot("two");
   EXPECT_LT(send(source, {"two", "one"}).size(), 500U);
+}
+
+TEST(Extracting, PassesOverATemporarySnapshotThatACrashHasLeft) {
+  TestStore source;
+  source.store().create_snapshot("kept");
+  const TempFolder out;
+  store::with_temporary_snapshot(source.store(), [&](store::SnapshotId /*id*/) {
+    source.store().sync();
+    const TestStore crashed(read_only_options(), source.path());
+    fs::extract(crashed.path(), out.path(), {".snapshots"}, ignore_progress);
+  });
+  EXPECT_EQ(store::open_host_directory(out.path() + "/.snapshots")->list(),
+            std::vector<std::string>{"kept"});
 }
 
 }  // namespace
