@@ -56,6 +56,8 @@ def test_exclusive_bytes_are_what_no_other_tree_holds(volume):
         (volume / name).write_bytes(samples.noise(256 * KIB, name))
     volume.snapshot("create", "one")
     (volume / "only one").unlink()
+    # A snapshot would keep the file until the kernel has forgotten it.
+    wait_until(lambda: volume.stats()["unlinked_bytes"] == 0, "the file to be freed")
     volume.snapshot("create", "two")
     (volume / "both").unlink()
     listed = snapshots(volume.path)
@@ -173,7 +175,7 @@ def test_clone_shares_all_pages_and_keeps_what_cp_does(source):
     monday = describe(source.path)
     (source / "large").write_bytes(samples.noise(20 * MIB))
     source.flush()
-    before = source.stats()["stored_bytes"]
+    before = source.stats()["data_bytes"]
     assert not (source / "copy").exists()
     dictfs("clone", source / ".snapshots/mon", source / "copy")
     dictfs("clone", "large", "empty/", cwd=source.path)
@@ -183,12 +185,16 @@ def test_clone_shares_all_pages_and_keeps_what_cp_does(source):
     assert (source / "link").is_symlink()
     assert sorted(os.listdir(source / "src/deep/inside")) == sorted(os.listdir(source / "src"))
     assert not (source / "src/deep/inside/deep/inside").exists()
-    assert source.stats()["stored_bytes"] < before + MIB
+    assert source.stats()["data_bytes"] == before
     (source / "copy/notes").write_bytes(b"its own")
     assert (source / "notes").read_bytes() == samples.text(50_000, 1)
     assert os.listdir(source / ".snapshots") == ["mon"]
 
-    for place, cause in [("notes", "already exists"), (".snapshots/mon/x", "read-only")]:
+    for place, cause in [
+        ("notes", "already exists"),
+        (".snapshots/mon/x", "read-only"),
+        ("typo/x", "typo/x: it does not exist"),
+    ]:
         assert cause in dictfs("clone", source / "large", source / place, status=1).stderr
     source.unmount()
     dictfs("clone", source.store / "empty/large", source.store / "unmounted")
@@ -239,6 +245,8 @@ def test_bad_streams_are_refused_with_their_cause(source, new_volume, folder):
     for stream, cause in [(b"", "empty"), (b"tar" * 99, "not a stream"), (later, "parent")]:
         assert cause in receive(folder / "missing", stream, status=1)
     assert not (folder / "missing").exists()
+    assert "whole tree" in receive(source.store / "inside", full, status=1)
+    assert not (source.store / "inside").exists()
 
     copy, stranger = new_volume(), new_volume()
     stranger.snapshot("create", "foreign")
@@ -292,6 +300,7 @@ def test_a_transfer_goes_on_after_its_receiver_was_killed(volume, new_volume):
         receiver.stdin.write(full[:6 * MIB])
         receiver.stdin.flush()
         wait_until(token, "the first pages")
+        wait_until(lambda: len(send(volume.path, "mon", "--resume", token())) < 9 * MIB, "3 MiB")
         assert "another receive" in receive(copy.path, full, status=1)
         copy.commit()
         copy.kill()

@@ -38,7 +38,12 @@ int run_clone(const Arguments& arguments) {
   const std::string from = without_final_slashes(source.inner_path);
   std::string given = arguments.get("DEST");
   if (given.ends_with('/')) given += std::filesystem::path(from).filename();
-  const Target destination = resolve_place(given);
+  Target destination;
+  try {
+    destination = resolve_place(given);
+  } catch (const Error& error) {
+    throw error.within("the folder for " + given);
+  }
   if (source.store_path != destination.store_path) {
     throw Error::refused(
         EXDEV, "the destination is in another store, which cannot share its pages; use cp");

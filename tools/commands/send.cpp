@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include <cerrno>
+#include <filesystem>
 #include <nlohmann/json.hpp>
 
 #include "base/log.h"
@@ -53,14 +54,17 @@ Target target_for(const std::string& path, const stream::Header& header) {
   const auto location = locate(path);
   const bool is_vacant =
       !location || (!location->mount && store::classify_folder(path) == store::FolderKind::vacant);
-  if (is_vacant && !header.parent.is_nil()) {
+  // STORE/PATH means a path in that store, as it does to other commands.
+  const bool is_new =
+      is_vacant && !has_store_files(std::filesystem::path(absolute_path(path)).parent_path());
+  if (is_new && !header.parent.is_nil()) {
     throw Error::refused(ENOENT,
                          fmt::format("there is no store there, and the stream needs its parent "
                                      "snapshot, \"{}\"; send that first",
                                      header.parent_name));
   }
-  if (is_vacant && header.start.rows == 0) make_store(path, "");
-  Target target = resolve_target(path);
+  if (is_new && header.start.rows == 0) make_store(path, "");
+  Target target = resolve_inner_target(path);
   if (target.inner_path != "/") {
     throw Error::refused(EINVAL, fmt::format("a stream replaces a store's whole tree, not only {}; "
                                              "name the store or its mount",
