@@ -176,8 +176,15 @@ class Sender {
   void send_rows(const TreeChanges& changes) {
     uint64_t seen = 0;
     changes.for_each([&](const RowChange& change) {
-      if (seen++ < header_.start.rows) return true;
       const bool has_pages = change.after && change.key.table == Table::chunks;
+      if (seen++ < header_.start.rows) {
+        // The send that was interrupted did not get to name what it had skipped.
+        if (has_pages && request_.skips_damaged) {
+          progress_({"checking", seen, header_.start.rows, Progress::Unit::items});
+          send_pages(change);
+        }
+        return true;
+      }
       ByteWriter(rows_).bytes(encode_row(change, has_pages ? send_pages(change) : change.after));
       pass(mark_, change);
       if (rows_.size() >= kRowBytesPerFrame ||

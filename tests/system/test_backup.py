@@ -353,7 +353,11 @@ def test_a_damaged_page_is_named_and_can_be_skipped(volume, new_volume):
     skipping = dictfs("send", volume.store, "mon", "--skip-damaged", encoding=None)
     assert b"4096 bytes from byte 8192" in skipping.stderr
     copy = new_volume()
-    receive(copy.path, skipping.stdout)
+    receive(copy.path, skipping.stdout[:-1], status=1)
+    token = dictfs("receive", copy.path, "--token").stdout.strip()
+    rest = dictfs("send", volume.store, "mon", "--skip-damaged", "--resume", token, encoding=None)
+    assert b"4096 bytes from byte 8192" in rest.stderr and len(rest.stdout) < PAGE
+    receive(copy.path, rest.stdout)
     assert "zeros for 1 page" in receive(copy.path, send(volume.store, "tue", "--from", "mon"))
     content[:7], content[2 * PAGE:3 * PAGE] = b"changed", bytes(PAGE)
     assert (copy / "file").read_bytes() == content
