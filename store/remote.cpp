@@ -35,8 +35,7 @@ Ledger newest_in(Vault& vault, uint64_t least) {
     throw Error::refused(ENXIO, url + " has lost manifests: it has been emptied or rolled back");
   Ledger ledger;
   if (!found.empty())
-    ledger = {.number = found.back().number,
-              .manifest = get_manifest(vault, found.back().number).manifest};
+    ledger = {.number = found.back().number, .manifest = get_manifest(vault, found.back().number)};
   if (!ledger.manifest.log.empty()) return ledger;
   throw Error::refused(ENOENT, url +
                                    " has no manifest with a state; run \"dictfs remote sync\" on "

@@ -14,18 +14,20 @@ class Chain {
   Chain(Vault& vault, Ledger& ledger, std::function<void()> save)
       : vault_(vault), ledger_(ledger), save_(std::move(save)) {}
 
-  // Throws unless this folder's manifest is the newest.
+  // Throws unless this folder's manifest is the newest: ENXIO if the bucket lacks this store.
   void confirm();
   // All that the manifest names must be in the bucket. The caller saves the ledger afterwards.
   void append(const Manifest& manifest);
 
  private:
+  void authenticate(uint64_t newest);
   bool adopt_next();
   [[noreturn]] void step_down();
 
   Vault& vault_;
   Ledger& ledger_;
   const std::function<void()> save_;
+  bool is_confirmed_ = false;  // By the last call of confirm().
 };
 
 Error replaced_error(const Address& address);

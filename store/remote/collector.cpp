@@ -18,7 +18,7 @@ void add_named(Vault& vault, std::span<const Numbered> manifests, WorkerPool& wo
     return needed.insert(object.id).second;
   };
   workers.for_each(manifests.size(), [&](size_t i) {
-    const Manifest manifest = get_manifest(vault, manifests[i].number).manifest;
+    const Manifest manifest = get_manifest(vault, manifests[i].number);
     SegmentParts segments;
     for (const Object& index : manifest.indexes) {
       if (is_new(index)) decode_index(vault.get(index), segments);

@@ -86,12 +86,20 @@ void decode_index(ByteView index, SegmentParts& segments) {
   }
 }
 
-FoundManifest get_manifest(Vault& vault, uint64_t number) {
+Manifest get_manifest(Vault& vault, uint64_t number) {
   const std::string name = numbered_name(kManifestsFolder, number);
   const auto sealed = vault.bucket().get(name, kMaxObjectBytes);
   if (!sealed) throw Error::corruption("the object " + vault.bucket().url_of(name) + " is missing");
-  const auto [id, plain] = vault.open_named(name, *sealed);
-  return {id, Manifest::decode(plain)};
+  return Manifest::decode(vault.open_named(name, *sealed));
+}
+
+std::optional<Manifest> find_manifest(Vault& vault, uint64_t number) {
+  try {
+    return get_manifest(vault, number);
+  } catch (const Error& error) {
+    if (error.kind() != Error::Kind::corruption) throw;
+    return std::nullopt;
+  }
 }
 
 bool create_manifest(Vault& vault, uint64_t number, const ObjectId& id, const Manifest& manifest) {

@@ -35,12 +35,10 @@ struct Manifest {
 void encode_index_entry(Bytes& index, SegmentId id, const Objects& parts);
 void decode_index(ByteView index, SegmentParts& segments);
 
-struct FoundManifest {
-  ObjectId id;
-  Manifest manifest;
-};
 // Throws a corruption error if it is missing or altered.
-FoundManifest get_manifest(Vault& vault, uint64_t number);
+Manifest get_manifest(Vault& vault, uint64_t number);
+// Nothing if it is missing, altered or another store's.
+std::optional<Manifest> find_manifest(Vault& vault, uint64_t number);
 // False if that number is taken by another.
 bool create_manifest(Vault& vault, uint64_t number, const ObjectId& id, const Manifest& manifest);
 

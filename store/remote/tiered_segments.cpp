@@ -102,7 +102,7 @@ bool TieredSegments::reconcile(FunctionRef<std::optional<uint64_t>(SegmentId)> l
 // A repair must not give up on data because this folder looks at the wrong place or time.
 void TieredSegments::explain_absence() {
   const auto manifests = list_numbered(vault_.bucket(), kManifestsFolder, ledger_.number);
-  if (manifests.empty()) {
+  if (manifests.empty() || !find_manifest(vault_, manifests.back().number)) {
     throw Error::refused(ENXIO,
                          fmt::format("{} at {} does not hold this store; check the endpoint",
                                      settings_.address.url(), vault_.bucket().server().endpoint));

@@ -93,12 +93,12 @@ Bytes Vault::seal_named(const std::string& name, const ObjectId& id, ByteView pl
   return sealed;
 }
 
-std::pair<ObjectId, Bytes> Vault::open_named(const std::string& name, ByteView sealed) const {
+Bytes Vault::open_named(const std::string& name, ByteView sealed) const {
   if (sealed.size() >= sizeof(ObjectId) + kTagBytes) {
     ByteReader in(sealed);
     const ObjectId id = read_object_id(in);
     Bytes plain(in.remaining() - kTagBytes);
-    if (decrypt(key_of(name, id), 0, in.rest(), plain)) return {id, std::move(plain)};
+    if (decrypt(key_of(name, id), 0, in.rest(), plain)) return plain;
   }
   throw Error::corruption(fmt::format(
       "the object {} has been altered or damaged, or is of another store", bucket_.url_of(name)));

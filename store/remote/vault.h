@@ -54,7 +54,7 @@ class Vault {
   // For an object whose name is not random: `id` goes before the content, and both into the key.
   Bytes seal_named(const std::string& name, const ObjectId& id, ByteView plain) const;
   // Throws a corruption error if the bytes are not those of that name.
-  std::pair<ObjectId, Bytes> open_named(const std::string& name, ByteView sealed) const;
+  Bytes open_named(const std::string& name, ByteView sealed) const;
 
  private:
   Secret key_of(const std::string& name, const ObjectId& id) const;

@@ -13,7 +13,7 @@ from support import calls, samples
 from support.host import KIB, MIB, PAGE, wait_until
 from support.program import DICTFS, dictfs, dictfs_json
 from support.proxy import error
-from support.remote import status, sync
+from support.remote import NO_TIMER, status, sync
 
 
 def is_manifest_put(request):
@@ -270,8 +270,7 @@ def test_scrub_mends_an_evicted_segment_with_its_parity_or_names_the_loss(remote
 def test_an_emptied_bucket_or_a_lost_remote_file_never_passes_for_damage(remote, filled):
     reader = remote.reader()
     reader.unmount()
-    for name in remote.sizes():
-        remote.ceph.delete(name)
+    remote.empty()
     assert "emptied or rolled back" in sync(filled, status=1).stderr
     assert "does not hold this store" in dictfs("fsck", reader.store, status=8).stderr
 
@@ -280,3 +279,27 @@ def test_an_emptied_bucket_or_a_lost_remote_file_never_passes_for_damage(remote,
     dictfs("fsck", filled.store)
     record.unlink()
     assert "remote is missing" in dictfs("fsck", "--repair", filled.store, status=8).stderr
+
+
+@pytest.mark.parametrize("more_states", [0, 2])
+def test_a_new_store_in_an_emptied_prefix_is_left_alone(remote, filled, more_states):
+    old = remote.successor()
+    old.unmount()
+    number = status(old)["remote"]["manifest"]
+    remote.empty()
+    new = remote.writer(*NO_TIMER)
+    while status(new)["remote"]["manifest"] < number + more_states:
+        (new / "file").write_text("new")
+        sync(new)
+    objects = remote.sizes()
+    assert "holds another store" in sync(old, status=1).stderr
+    assert status(old)["remote"]["role"] == "writer"
+    assert "does not hold this store" in dictfs("fsck", "--repair", old.store, status=8).stderr
+    assert remote.sizes() == objects
+
+
+def test_scrub_replaces_a_damaged_manifest(remote, filled):
+    newest = max(remote.sizes("manifests/"))
+    remote.ceph.put(newest, flip(remote.ceph.get(newest), 20, 21))
+    assert dictfs_json("scrub", filled.store, "--remote", status=1)["repaired"]
+    assert (remote.reader() / "file").read_bytes() == filled.data

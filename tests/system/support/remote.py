@@ -3,6 +3,9 @@
 from support.ceph import BUCKET
 from support.program import dictfs, dictfs_json
 
+# For a writer that is to make a manifest, or look for a rival, only when the test asks.
+NO_TIMER = ("--max-lag", "1h")
+
 
 class Remote:
     def __init__(self, ceph, prefix, key_file, new_volume):
@@ -37,6 +40,10 @@ class Remote:
 
     def sizes(self, folder=""):
         return self.ceph.sizes(self.prefix + folder)
+
+    def empty(self):
+        for name in self.sizes():
+            self.ceph.delete(name)
 
     def largest_object(self):
         sizes = self.sizes()
