@@ -106,8 +106,7 @@ void Replicator::finish() {
   const bool is_in_vain = failure_ && Clock::now() < attempted_at_ + kRetryPause / 4;
   lock.unlock();
   if (!is_level && !is_in_vain) attempt(true);
-  while (settings_.local_bytes > 0 && local_bytes() > budget_bytes() && segments_.evict_one()) {
-  }
+  evict_to_budget();
   const Lock ledger_lock(ledger_mutex_);
   lock.lock();
   if (is_level || !failure_ || is_replaced_) return;
@@ -142,6 +141,15 @@ bool Replicator::is_over_budget() const {
          local + parts_.buffer.page_count() * kPageBytes > budget_bytes();
 }
 
+bool Replicator::evict_one() {
+  return standing_ == Standing::held && segments_.evict_one();
+}
+
+void Replicator::evict_to_budget() {
+  while (settings_.local_bytes > 0 && local_bytes() > budget_bytes() && evict_one()) {
+  }
+}
+
 void Replicator::admit_write() {
   require_writer();
   if (is_cutting_) {
@@ -164,7 +172,7 @@ void Replicator::await_room(bool holds_up_sealing) {
   std::optional<uint64_t> uploaded;
   Clock::time_point deadline;
   while (is_over_budget()) {
-    if (segments_.evict_one()) continue;
+    if (evict_one()) continue;
     if (holds_up_sealing && !is_pressed()) return;
     require_writer();
     parts_.health.require_writable();
@@ -194,8 +202,7 @@ void Replicator::watch() {
     if (settings_.local_bytes == 0) return;
     overhead_bytes_ = directory_.size_of(kDatabaseFile).value_or(0) +
                       directory_.size_of(kJournalFile).value_or(0) + parts_.committer.log_bytes();
-    while (local_bytes() > budget_bytes() && segments_.evict_one()) {
-    }
+    evict_to_budget();
   } catch (const Error&) {
     may_upload_ = false;  // Publishing meets the same fault, and reports it.
   }
@@ -262,6 +269,7 @@ void Replicator::attempt(bool publishes) {
   std::optional<Error> failure;
   try {
     chain_.confirm();
+    standing_ = Standing::held;
     may_upload_ = true;
     if (publishes) publish();
   } catch (const Error& error) {
@@ -270,6 +278,11 @@ void Replicator::attempt(bool publishes) {
     failure = Error::refused(ENOMEM);
   }
   if (!failure && is_running_ && Clock::now() >= next_collection_) collect();
+  if (ledger_.role != Role::writer || (failure && failure->code() == ENXIO)) {
+    standing_ = Standing::lost;
+  } else if (standing_ == Standing::unasked) {
+    standing_ = Standing::held;
+  }
   note_outcome(failure);
   lock.lock();
   syncs_tried_ = asked;

@@ -40,9 +40,14 @@ class Replicator {
  private:
   using Clock = std::chrono::steady_clock;
 
+  // Whether the bucket holds this folder's state. One that does not answer is taken to.
+  enum class Standing { unasked, held, lost };
+
   uint64_t local_bytes() const;
   uint64_t budget_bytes() const;
   bool has_last_commit() const;
+  bool evict_one();
+  void evict_to_budget();
   void await_room(bool holds_up_sealing);
   void watch();
   void upload_sealed();
@@ -64,6 +69,7 @@ class Replicator {
   std::atomic<bool> is_running_ = false;
   std::atomic<bool> is_cutting_ = false;  // Writes wait, so that the buffer empties.
   std::atomic<bool> may_upload_ = false;  // The bucket was ours, and answered, when last asked.
+  std::atomic<Standing> standing_ = Standing::unasked;
   std::atomic<size_t> uploads_ = 0;
   std::atomic<size_t> room_waiters_ = 0;
   std::atomic<uint64_t> overhead_bytes_ = 0;  // In the folder, and not in data segments.

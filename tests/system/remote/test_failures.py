@@ -187,6 +187,24 @@ def test_without_the_bucket_local_data_stays_and_the_rest_fails_clearly(remote, 
     volume.fsck()
 
 
+def test_nothing_is_evicted_once_the_bucket_has_lost_the_store(remote, monkeypatch):
+    volume = remote.writer("--local-size", "16M")
+    data = samples.noise(6 * MIB)
+    (volume / "old").write_bytes(data)
+    volume.unmount()
+    assert status(volume)["remote"]["evicted_bytes"] == 0
+    remote.empty()
+    monkeypatch.setenv("DICTFS_S3_TIMEOUT", "3")
+    volume.mount()
+    wait_until(lambda: "nothing is uploaded or evicted" in volume.log(), "the message")
+    with pytest.raises(OSError, match="No space"):
+        for name in range(20):
+            (volume / str(name)).write_bytes(samples.noise(MIB, name))
+            calls.fsync(volume / str(name))
+    volume.remount()
+    assert (volume / "old").read_bytes() == data
+
+
 def flip(data, start, end):
     return data[:start] + bytes(byte ^ 1 for byte in data[start:end]) + data[end:]
 
