@@ -177,7 +177,9 @@ void Replicator::await_room(bool holds_up_sealing) {
     require_writer();
     parts_.health.require_writable();
     if (!is_running_) throw Error::refused(ECANCELED, "the store is closing");
-    if (std::exchange(uploaded, uploader_.uploaded_bytes()) != uploader_.uploaded_bytes())
+    // An upload may take any time on a slow link. One that stalls ends by itself, as a failure.
+    if (std::exchange(uploaded, uploader_.uploaded_bytes()) != uploader_.uploaded_bytes() ||
+        !uploader_.under_way().empty())
       deadline = Clock::now() + kPatiencesForRoom * vault_.bucket().patience();
     Lock lock(mutex_);
     if (Clock::now() > (failure_ ? failing_since_ + vault_.bucket().patience() : deadline)) {

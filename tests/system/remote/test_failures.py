@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import threading
+import time
 
 import pytest
 from support import calls, samples
@@ -185,6 +186,27 @@ def test_without_the_bucket_local_data_stays_and_the_rest_fails_clearly(remote, 
     (volume.mount() / "more").write_bytes(samples.noise(8 * MIB, "more"))
     assert (volume / "old").read_bytes() == old
     volume.fsck()
+
+
+def test_writes_wait_for_an_upload_that_is_slow_and_still_moves(remote, proxy, monkeypatch):
+    volume = remote.new_volume(mount=False)
+    remote.attach(volume.store, "--local-size", "4M")
+    monkeypatch.setenv("DICTFS_S3_TIMEOUT", "3")
+    volume.mount()
+    # Five time-outs. Only a reply can be made to trickle, as the kernel swallows a request whole.
+    slow_until = time.monotonic() + 15
+
+    def trickle(request, forward):
+        reply = forward(request)
+        if request.method == "PUT" and (left := slow_until - time.monotonic()) > 0:
+            return dataclasses.replace(reply, body=bytes(60 * KIB), seconds=left)
+        return reply
+
+    proxy.rule = trickle
+    for name in range(6):
+        (volume / str(name)).write_bytes(samples.noise(MIB, name))
+        calls.fsync(volume / str(name))
+    assert "refused" not in volume.log()
 
 
 def test_nothing_is_evicted_once_the_bucket_has_lost_the_store(remote, monkeypatch):

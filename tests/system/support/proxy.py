@@ -7,6 +7,8 @@ import socket
 import threading
 import time
 
+TRICKLE_STEPS = 15
+
 
 @dataclasses.dataclass
 class Request:
@@ -25,6 +27,7 @@ class Reply:
     body: bytes = b""
     headers: dict = dataclasses.field(default_factory=dict)
     is_cut: bool = False  # The connection ends halfway through the body.
+    seconds: float = 0  # For how long the body trickles.
 
 
 def error(status, code, **headers):
@@ -69,7 +72,11 @@ class _Handler(http.server.BaseHTTPRequestHandler):
             if name not in ("transfer-encoding", "connection"):
                 self.send_header(name, value)
         self.end_headers()
-        self.wfile.write(reply.body[: len(reply.body) // 2] if reply.is_cut else reply.body)
+        body = reply.body[: len(reply.body) // 2] if reply.is_cut else reply.body
+        steps = TRICKLE_STEPS if reply.seconds else 1
+        for step in range(steps):
+            self.wfile.write(body[len(body) * step // steps : len(body) * (step + 1) // steps])
+            time.sleep(reply.seconds / steps)
         self.close_connection = reply.is_cut
 
     do_GET = do_PUT = do_DELETE = serve
