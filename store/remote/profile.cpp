@@ -137,7 +137,11 @@ Profile::Profile()
 }
 
 Server Profile::server(const Server& saved) const {
-  Section file = saved.endpoint.empty() ? read_section(config_path_, name_) : Section();
+  Section file;
+  if (saved.endpoint.empty()) {
+    file = read_section(credentials_path_, name_);
+    file.merge(read_section(config_path_, name_));
+  }
   Server found{first_of({server_.endpoint, saved.endpoint, file["endpoint_url"]}),
                first_of({server_.region, saved.region, file["region"], "us-east-1"}),
                first_of({server_.addressing, saved.addressing, file["addressing_style"], "auto"}),

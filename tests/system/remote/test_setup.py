@@ -81,6 +81,17 @@ def test_files_are_read_however_they_were_saved(remote, proxy, folder, monkeypat
         remote.open(folder / encoding, "--read-only")
 
 
+def test_the_server_may_be_set_in_either_file(remote, proxy, folder, monkeypatch):
+    (folder / "config").write_text(f"[default]\nendpoint_url = {proxy.url}\nregion = other\n")
+    (folder / "credentials").write_text("[default]\nregion = eu-west-1\n")
+    monkeypatch.delenv("AWS_ENDPOINT_URL")
+    monkeypatch.delenv("AWS_REGION")
+    monkeypatch.setenv("AWS_CONFIG_FILE", str(folder / "config"))
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(folder / "credentials"))
+    remote.attach(folder / "store")
+    assert "/eu-west-1/s3/" in proxy.take_requests()[0].headers["authorization"]
+
+
 def test_the_bucket_may_be_named_in_the_host(remote, proxy, folder, monkeypatch):
     monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://localhost:{proxy.server_port}")
     monkeypatch.setenv("DICTFS_S3_ADDRESSING", "virtual")
