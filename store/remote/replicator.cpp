@@ -210,18 +210,18 @@ void Replicator::watch() {
   }
 }
 
-// Ahead of the next manifest. Each upload starts another, so that the link stays busy.
+// Ahead of the next manifest, which uploads whatever fails here.
 void Replicator::upload_sealed() {
   while (is_running_ && may_upload_ && uploads_ < kUploadThreads) {
     SegmentId id = next_upload_;
     {
       MetadataReader reader(parts_.metadata);
       const auto row = reader.seek(KeyRange::prefix(Table::segments).from(SegmentInfo::key(id)));
-      if (!row || SegmentId{row->key.parts[0]} >= reader.superblock().sealed_below) return;
-      if (!next_upload_.compare_exchange_strong(id, advance(SegmentId{row->key.parts[0]})))
-        continue;
+      if (!row) return;
       id = SegmentId{row->key.parts[0]};
+      if (id >= reader.superblock().sealed_below) return;
     }
+    next_upload_ = advance(id);
     if (const auto known = segments_.stored(id); known && known->is_whole) continue;
     ++uploads_;
     workers_.post([this, id] {

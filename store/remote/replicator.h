@@ -24,8 +24,6 @@ class Replicator {
   // Before a write, with no lock held. Waits while the folder is full and the bucket is taking its
   // segments, and throws ENOSPC if it is full and the bucket is not.
   void admit_write();
-  // Whether that would have to evict or wait.
-  bool is_over_budget() const;
   // Returns once the bucket holds all that was written before the call, or throws the reason.
   void sync(const ProgressCallback& progress);
   Status status();
@@ -45,6 +43,7 @@ class Replicator {
 
   uint64_t local_bytes() const;
   uint64_t budget_bytes() const;
+  bool is_over_budget() const;
   bool has_last_commit() const;
   bool evict_one();
   void evict_to_budget();
@@ -73,8 +72,8 @@ class Replicator {
   std::atomic<size_t> uploads_ = 0;
   std::atomic<size_t> room_waiters_ = 0;
   std::atomic<uint64_t> overhead_bytes_ = 0;  // In the folder, and not in data segments.
-  std::atomic<SegmentId> next_upload_ = SegmentId::none;
   std::atomic<SegmentId> published_below_ = SegmentId::none;
+  SegmentId next_upload_ = SegmentId::none;  // For the watch timer alone.
 
   // One manifest, or one collection, at a time. It guards the next two, and the publisher.
   Mutex ledger_mutex_;

@@ -57,7 +57,7 @@ class TieredSegments final : public SegmentStore {
   // A manifest has named these parts, for a sealed segment whose row gives that length.
   void note_published(SegmentId id, const Objects& parts, uint64_t length_bytes);
   void note_suspect(SegmentId id);
-  // Those that have become suspect since the last call.
+  // Whether any has become suspect since the last call.
   bool take_suspicion() { return has_new_suspect_.exchange(false); }
 
   // Removes the oldest local file that a manifest has made needless. False if there is none.
