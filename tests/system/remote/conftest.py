@@ -32,6 +32,8 @@ def proxy(ceph, monkeypatch):
     with contextlib.closing(Proxy(ceph.port)) as server:
         for name, value in (ceph.environment | {"AWS_ENDPOINT_URL": server.url}).items():
             monkeypatch.setenv(name, value)
+        # A busy machine must not pass for an outage. Tests of outages set their own.
+        monkeypatch.setenv("DICTFS_S3_TIMEOUT", "100")
         yield server
 
 

@@ -22,10 +22,10 @@ def is_manifest_put(request):
 
 
 def test_a_writer_that_was_taken_over_stops_and_keeps_its_data(remote):
-    old = remote.writer("--grace", "0")
+    old = remote.writer("--grace", "0", *NO_TIMER)
     (old / "shared").write_text("shared")
     sync(old)
-    new = remote.successor()
+    new = remote.successor(*NO_TIMER)
     # This also frees the number that the old writer would use next.
     for text in ("first", "second"):
         (new / "new").write_text(text)
@@ -44,7 +44,7 @@ def test_a_writer_that_was_taken_over_stops_and_keeps_its_data(remote):
 
 @pytest.mark.parametrize("grace", ["1h", "0"])
 def test_of_two_copies_of_a_folder_one_wins_even_at_the_last_moment(remote, proxy, grace):
-    first = remote.writer("--grace", grace)
+    first = remote.writer("--grace", grace, *NO_TIMER)
     first.unmount()
     second = remote.new_volume(mount=False)
     shutil.copytree(first.store, second.store)
@@ -94,8 +94,10 @@ def test_errors_resets_and_cut_replies_are_tried_again(remote, proxy):
 
 
 def test_a_manifest_whose_reply_timed_out_is_known_as_ones_own(remote, proxy, monkeypatch):
-    monkeypatch.setenv("DICTFS_S3_TIMEOUT", "1")
-    volume = remote.writer()
+    volume = remote.new_volume(mount=False)
+    remote.attach(volume.store, *NO_TIMER)
+    monkeypatch.setenv("DICTFS_S3_TIMEOUT", "2")
+    volume.mount()
     released = threading.Event()
 
     def swallow_the_reply(request, forward):
@@ -127,15 +129,18 @@ def test_after_a_kill_at_any_request_the_bucket_opens_and_the_writer_goes_on(rem
         calls.fsync(volume / "file")
         volume.kill()
         count = itertools.count()
+        started = threading.Event()
 
         def kill_at_its_turn(request, forward):
             reply = forward(request)
             if next(count) == fatal:
+                started.wait()
                 process.kill()
             return reply
 
         proxy.rule = kill_at_its_turn
         process = subprocess.Popen([DICTFS, "remote", "sync", volume.store])
+        started.set()
         outcome = process.wait()
         proxy.pass_all()
         reader.remount()
@@ -153,12 +158,12 @@ def test_after_a_kill_at_any_request_the_bucket_opens_and_the_writer_goes_on(rem
 
 
 def test_without_the_bucket_local_data_stays_and_the_rest_fails_clearly(remote, proxy, monkeypatch):
-    monkeypatch.setenv("DICTFS_S3_TIMEOUT", "1")
     volume = remote.writer("--local-size", "8M")
     old = samples.noise(12 * MIB)
     (volume / "old").write_bytes(old)
-    wait_until(lambda: sync(volume, status=None).returncode == 0, "a sync")
+    sync(volume)
     volume.unmount()
+    monkeypatch.setenv("DICTFS_S3_TIMEOUT", "1")
     proxy.rule = lambda request, forward: None
     volume.mount()
     with pytest.raises(OSError), open(volume / "old", "rb") as file:

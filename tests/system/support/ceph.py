@@ -105,7 +105,7 @@ class Ceph:
         return [program, "--conf", self.folder / "ceph.conf", *arguments]
 
     def _run(self, *words):
-        run(*self._command(*words), timeout=60)
+        run(*self._command(*words), timeout=180)
 
     def _serve(self, *words):
         with open(self.folder / "output.log", "ab") as log:
