@@ -53,15 +53,10 @@ Bytes get_key(Bucket& bucket, uint64_t number) {
 
 Secret unwrap(Bucket& bucket, uint64_t number, std::string_view passphrase) {
   const Bytes body = get_key(bucket, number);
-  ByteReader in(body);
-  if (in.varint() != kKeyVersion)
-    throw Error::refused(ENOTSUP,
-                         "the bucket has a newer format than this dictfs reads; upgrade dictfs");
-  const uint64_t passes = in.varint(kMaxPasses);
-  const uint64_t memory_bytes = in.varint(kMaxMemoryMiB) * kMiB;
-  const Secret key = stretch(passphrase, in.bytes(kSaltBytes), passes, memory_bytes);
+  const WrappedKey wrapped = WrappedKey::decode(body);
+  const Secret key = stretch(passphrase, wrapped.salt, wrapped.passes, wrapped.memory_bytes);
   Secret master_key{};
-  if (decrypt(key, 0, in.bytes(master_key.size() + kTagBytes), master_key)) return master_key;
+  if (decrypt(key, 0, wrapped.sealed, master_key)) return master_key;
   throw Error::refused(
       EKEYREJECTED,
       fmt::format("the passphrase is wrong for {}; check the key file, in which spaces, "
@@ -101,6 +96,18 @@ void probe_conditional_put(Bucket& bucket) {
 }
 
 }  // namespace
+
+WrappedKey WrappedKey::decode(ByteView body) {
+  ByteReader in(body);
+  if (in.varint() != kKeyVersion)
+    throw Error::refused(ENOTSUP,
+                         "the bucket has a newer format than this dictfs reads; upgrade dictfs");
+  const WrappedKey key{in.varint(kMaxPasses), in.varint(kMaxMemoryMiB) * kMiB, in.bytes(kSaltBytes),
+                       in.bytes(sizeof(Secret) + kTagBytes)};
+  ByteReader::require(key.passes > 0 && key.memory_bytes > 0,
+                      "the key in the bucket has been altered");
+  return key;
+}
 
 std::string numbered_name(std::string_view folder, uint64_t number) {
   return fmt::format("{}{:020}", folder, number);

@@ -16,6 +16,17 @@ struct Numbered {
 // Those from `first` on, in order. Other names are passed over.
 std::vector<Numbered> list_numbered(Bucket& bucket, std::string_view folder, uint64_t first = 0);
 
+// The fields of a key object between its magic and its checksum.
+struct WrappedKey {
+  uint64_t passes = 0;
+  uint64_t memory_bytes = 0;
+  ByteView salt;
+  ByteView sealed;
+
+  // The result points into `body`.
+  static WrappedKey decode(ByteView body);
+};
+
 // Throws a refusal that tells a wrong passphrase from a prefix that holds no store.
 Secret unlock(Bucket& bucket, std::string_view passphrase);
 // Gives an empty prefix a key, after testing the server. Takes up the key that an earlier call left

@@ -23,6 +23,9 @@ fuzz_targets += [['nbd', 'nbd_fuzzer.cpp', [nbd_dep], []]]
 fuzz_targets += [['stream', 'stream_fuzzer.cpp', [streams_dep], []]]
 fuzz_targets += [['image', 'image_fuzzer.cpp', [test_store_dep], []]]
 fuzz_targets += [['control', 'control_fuzzer.cpp', [control_dep, test_store_dep], []]]
+if has_remote
+  fuzz_targets += [['remote', 'remote_fuzzer.cpp', [test_store_dep], []]]
+endif
 
 foreach name : ['record', 'row', 'format1_journal', 'journal', 'log', 'seal', 'database',
                 'small_files', 'dictionary']
