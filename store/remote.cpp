@@ -102,10 +102,6 @@ std::optional<RemoteFile> load_if_remote(const std::string& path) {
   return RemoteFile::load(*open_host_directory(path));
 }
 
-bool is_reader(const std::optional<RemoteFile>& file) {
-  return file && (file->ledger.role == Role::reader || file->ledger.role == Role::switching_reader);
-}
-
 }  // namespace
 
 void attach(const std::string& path, const Location& location, const Limits& limits) {
@@ -165,7 +161,7 @@ void open(const std::string& path, const Location& location, Access access, cons
 }
 
 void refresh(const std::string& path, const ProgressCallback& progress) {
-  if (!is_reader(load_if_remote(path))) return;
+  if (!is_reader(path)) return;
   try {
     const Descriptor lock = lock_store(path, true);
     std::optional<RemoteFile> file = load_if_remote(path);
@@ -186,6 +182,11 @@ void refresh(const std::string& path, const ProgressCallback& progress) {
 
 bool is_attached(const std::string& path) {
   return load_if_remote(path).has_value();
+}
+
+bool is_reader(const std::string& path) {
+  const auto file = load_if_remote(path);
+  return file && (file->ledger.role == Role::reader || file->ledger.role == Role::switching_reader);
 }
 
 bool is_read_only(const std::string& path) {

@@ -38,6 +38,7 @@ void open(const std::string& path, const Location& location, Access access, cons
 // store still has a state, it only warns. Does nothing to any other store.
 void refresh(const std::string& path, const ProgressCallback& progress);
 bool is_attached(const std::string& path);
+bool is_reader(const std::string& path);
 // Whether the path holds a reader's store, or that of a writer that has been taken over.
 bool is_read_only(const std::string& path);
 

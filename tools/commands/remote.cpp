@@ -2,6 +2,7 @@
 
 #include <fmt/core.h>
 
+#include <cerrno>
 #include <nlohmann/json.hpp>
 
 #include "base/log.h"
@@ -81,7 +82,13 @@ int run_attach(const Arguments& arguments) {
 }
 
 int run_sync(const Arguments& arguments) {
-  const Json reply = run_operation(resolve_target(arguments.get("TARGET")), "remote.sync", {});
+  const Target target = resolve_target(arguments.get("TARGET"));
+  if (remote::is_reader(target.store_path)) {
+    throw Error::refused(EROFS,
+                         "the store is a read-only view, with nothing to upload; mount it again "
+                         "to see the bucket's newest state");
+  }
+  const Json reply = run_operation(target, "remote.sync", {});
   if (arguments.has("--json")) {
     print_json(reply);
   } else {

@@ -67,6 +67,7 @@ def test_readers_follow_at_each_mount_and_write_nothing(remote, proxy):
     assert [(reader / "file").read_text() for reader in readers] == ["two", "one"]
     with pytest.raises(OSError, match="Read-only"):
         (readers[0] / "new").touch()
+    assert "mount it again" in sync(readers[0], status=1).stderr
     readers[0].fsck()
     assert "read-only view" in dictfs("compact", readers[0].store, status=1).stderr
     assert {request.method for request in proxy.take_requests()} == {"GET"}
