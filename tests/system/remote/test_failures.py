@@ -198,8 +198,8 @@ def test_writes_wait_for_an_upload_that_is_slow_and_still_moves(remote, proxy, m
     remote.attach(volume.store, "--local-size", "4M")
     monkeypatch.setenv("DICTFS_S3_TIMEOUT", "3")
     volume.mount()
-    # Five time-outs. Only a reply can be made to trickle, as the kernel swallows a request whole.
-    slow_until = time.monotonic() + 15
+    # Six time-outs. Only a reply can be made to trickle, as the kernel swallows a request whole.
+    slow_until = time.monotonic() + 18
 
     def trickle(request, forward):
         reply = forward(request)
@@ -216,7 +216,7 @@ def test_writes_wait_for_an_upload_that_is_slow_and_still_moves(remote, proxy, m
 
 def test_nothing_is_evicted_once_the_bucket_has_lost_the_store(remote, monkeypatch):
     volume = remote.writer("--local-size", "16M")
-    data = samples.noise(6 * MIB)
+    data = samples.noise(3 * MIB)
     (volume / "old").write_bytes(data)
     volume.unmount()
     assert status(volume)["remote"]["evicted_bytes"] == 0

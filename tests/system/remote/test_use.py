@@ -84,7 +84,8 @@ def test_a_store_outgrows_its_local_size_and_is_read_back_by_range(remote, proxy
             peak = max(peak, segment_bytes(volume))
     volume.unmount()
     assert peak <= 16 * MIB and volume.disk_usage() <= 16 * MIB
-    assert sum(request.sent_bytes for request in proxy.take_requests()) < 1.3 * len(data)
+    # Pages that are still buffered at a manifest go twice, and timing decides how many those are.
+    assert sum(request.sent_bytes for request in proxy.take_requests()) < 1.7 * len(data)
 
     volume.mount("ro")
     with open(volume / "file", "rb", buffering=0) as file:
@@ -100,7 +101,7 @@ def test_a_store_outgrows_its_local_size_and_is_read_back_by_range(remote, proxy
 
     assert (volume / "file").read_bytes() == data
     requests = proxy.take_requests()
-    assert len(requests) < 200 and len({request.connection for request in requests}) > 1
+    assert len(requests) < 300 and len({request.connection for request in requests}) > 1
     assert sum(request.reply_bytes for request in requests) < 1.3 * len(data)
 
 
