@@ -7,13 +7,14 @@ import os
 import shutil
 import subprocess
 import threading
+import time
 
 import pytest
 from support import calls, samples
 from support.host import KIB, MIB, PAGE, wait_until
 from support.program import DICTFS, dictfs, dictfs_json
 from support.proxy import error
-from support.remote import status, sync
+from support.remote import NO_TIMER, status, sync
 
 
 def is_manifest_put(request):
@@ -21,10 +22,10 @@ def is_manifest_put(request):
 
 
 def test_a_writer_that_was_taken_over_stops_and_keeps_its_data(remote):
-    old = remote.writer("--grace", "0")
+    old = remote.writer("--grace", "0", *NO_TIMER)
     (old / "shared").write_text("shared")
     sync(old)
-    new = remote.successor()
+    new = remote.successor(*NO_TIMER)
     # This also frees the number that the old writer would use next.
     for text in ("first", "second"):
         (new / "new").write_text(text)
@@ -43,7 +44,7 @@ def test_a_writer_that_was_taken_over_stops_and_keeps_its_data(remote):
 
 @pytest.mark.parametrize("grace", ["1h", "0"])
 def test_of_two_copies_of_a_folder_one_wins_even_at_the_last_moment(remote, proxy, grace):
-    first = remote.writer("--grace", grace)
+    first = remote.writer("--grace", grace, *NO_TIMER)
     first.unmount()
     second = remote.new_volume(mount=False)
     shutil.copytree(first.store, second.store)
@@ -93,8 +94,10 @@ def test_errors_resets_and_cut_replies_are_tried_again(remote, proxy):
 
 
 def test_a_manifest_whose_reply_timed_out_is_known_as_ones_own(remote, proxy, monkeypatch):
-    monkeypatch.setenv("DICTFS_S3_TIMEOUT", "1")
-    volume = remote.writer()
+    volume = remote.new_volume(mount=False)
+    remote.attach(volume.store, *NO_TIMER)
+    monkeypatch.setenv("DICTFS_S3_TIMEOUT", "2")
+    volume.mount()
     released = threading.Event()
 
     def swallow_the_reply(request, forward):
@@ -126,15 +129,18 @@ def test_after_a_kill_at_any_request_the_bucket_opens_and_the_writer_goes_on(rem
         calls.fsync(volume / "file")
         volume.kill()
         count = itertools.count()
+        started = threading.Event()
 
         def kill_at_its_turn(request, forward):
             reply = forward(request)
             if next(count) == fatal:
+                started.wait()
                 process.kill()
             return reply
 
         proxy.rule = kill_at_its_turn
         process = subprocess.Popen([DICTFS, "remote", "sync", volume.store])
+        started.set()
         outcome = process.wait()
         proxy.pass_all()
         reader.remount()
@@ -152,12 +158,12 @@ def test_after_a_kill_at_any_request_the_bucket_opens_and_the_writer_goes_on(rem
 
 
 def test_without_the_bucket_local_data_stays_and_the_rest_fails_clearly(remote, proxy, monkeypatch):
-    monkeypatch.setenv("DICTFS_S3_TIMEOUT", "1")
     volume = remote.writer("--local-size", "8M")
     old = samples.noise(12 * MIB)
     (volume / "old").write_bytes(old)
-    wait_until(lambda: sync(volume, status=None).returncode == 0, "a sync")
+    sync(volume)
     volume.unmount()
+    monkeypatch.setenv("DICTFS_S3_TIMEOUT", "1")
     proxy.rule = lambda request, forward: None
     volume.mount()
     with pytest.raises(OSError), open(volume / "old", "rb") as file:
@@ -185,6 +191,45 @@ def test_without_the_bucket_local_data_stays_and_the_rest_fails_clearly(remote, 
     (volume.mount() / "more").write_bytes(samples.noise(8 * MIB, "more"))
     assert (volume / "old").read_bytes() == old
     volume.fsck()
+
+
+def test_writes_wait_for_an_upload_that_is_slow_and_still_moves(remote, proxy, monkeypatch):
+    volume = remote.new_volume(mount=False)
+    remote.attach(volume.store, "--local-size", "4M")
+    monkeypatch.setenv("DICTFS_S3_TIMEOUT", "3")
+    volume.mount()
+    # Six time-outs. Only a reply can be made to trickle, as the kernel swallows a request whole.
+    slow_until = time.monotonic() + 18
+
+    def trickle(request, forward):
+        reply = forward(request)
+        if request.method == "PUT" and (left := slow_until - time.monotonic()) > 0:
+            return dataclasses.replace(reply, body=bytes(60 * KIB), seconds=left)
+        return reply
+
+    proxy.rule = trickle
+    for name in range(6):
+        (volume / str(name)).write_bytes(samples.noise(MIB, name))
+        calls.fsync(volume / str(name))
+    assert "refused" not in volume.log()
+
+
+def test_nothing_is_evicted_once_the_bucket_has_lost_the_store(remote, monkeypatch):
+    volume = remote.writer("--local-size", "16M")
+    data = samples.noise(3 * MIB)
+    (volume / "old").write_bytes(data)
+    volume.unmount()
+    assert status(volume)["remote"]["evicted_bytes"] == 0
+    remote.empty()
+    monkeypatch.setenv("DICTFS_S3_TIMEOUT", "3")
+    volume.mount()
+    wait_until(lambda: "nothing is uploaded or evicted" in volume.log(), "the message")
+    with pytest.raises(OSError, match="No space"):
+        for name in range(20):
+            (volume / str(name)).write_bytes(samples.noise(MIB, name))
+            calls.fsync(volume / str(name))
+    volume.remount()
+    assert (volume / "old").read_bytes() == data
 
 
 def flip(data, start, end):
@@ -270,8 +315,7 @@ def test_scrub_mends_an_evicted_segment_with_its_parity_or_names_the_loss(remote
 def test_an_emptied_bucket_or_a_lost_remote_file_never_passes_for_damage(remote, filled):
     reader = remote.reader()
     reader.unmount()
-    for name in remote.sizes():
-        remote.ceph.delete(name)
+    remote.empty()
     assert "emptied or rolled back" in sync(filled, status=1).stderr
     assert "does not hold this store" in dictfs("fsck", reader.store, status=8).stderr
 
@@ -280,3 +324,27 @@ def test_an_emptied_bucket_or_a_lost_remote_file_never_passes_for_damage(remote,
     dictfs("fsck", filled.store)
     record.unlink()
     assert "remote is missing" in dictfs("fsck", "--repair", filled.store, status=8).stderr
+
+
+@pytest.mark.parametrize("more_states", [0, 2])
+def test_a_new_store_in_an_emptied_prefix_is_left_alone(remote, filled, more_states):
+    old = remote.successor()
+    old.unmount()
+    number = status(old)["remote"]["manifest"]
+    remote.empty()
+    new = remote.writer(*NO_TIMER)
+    while status(new)["remote"]["manifest"] < number + more_states:
+        (new / "file").write_text("new")
+        sync(new)
+    objects = remote.sizes()
+    assert "holds another store" in sync(old, status=1).stderr
+    assert status(old)["remote"]["role"] == "writer"
+    assert "does not hold this store" in dictfs("fsck", "--repair", old.store, status=8).stderr
+    assert remote.sizes() == objects
+
+
+def test_scrub_replaces_a_damaged_manifest(remote, filled):
+    newest = max(remote.sizes("manifests/"))
+    remote.ceph.put(newest, flip(remote.ceph.get(newest), 20, 21))
+    assert dictfs_json("scrub", filled.store, "--remote", status=1)["repaired"]
+    assert (remote.reader() / "file").read_bytes() == filled.data
