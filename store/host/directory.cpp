@@ -113,7 +113,7 @@ class HostFile final : public File {
     // Whole blocks only: zeroing part of one would rewrite its live bytes too.
     const uint64_t first = divide_up(offset, kPageBytes) * kPageBytes;
     const uint64_t end = (offset + length) / kPageBytes * kPageBytes;
-    if (first >= end) return;
+    if (first >= end || examine().st_nlink > 1) return;
     checked("free part of", path_, [&] {
       const int result = fallocate(fd_.get(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
                                    static_cast<off_t>(first), static_cast<off_t>(end - first));
@@ -121,11 +121,12 @@ class HostFile final : public File {
     });
   }
 
-  uint64_t size_bytes() override {
-    struct stat facts {};
-    checked("examine", path_, [&] { return fstat(fd_.get(), &facts); });
-    return facts.st_size;
+  bool owns_all_blocks() override {
+    const struct stat facts = examine();
+    return facts.st_nlink <= 1 && facts.st_blocks * S_BLKSIZE >= facts.st_size;
   }
+
+  uint64_t size_bytes() override { return examine().st_size; }
 
   void sync() override {
     checked("sync", path_, [&] { return fdatasync(fd_.get()); });
@@ -138,6 +139,12 @@ class HostFile final : public File {
   }
 
  private:
+  struct stat examine() const {
+    struct stat facts {};
+    checked("examine", path_, [&] { return fstat(fd_.get(), &facts); });
+    return facts;
+  }
+
   Descriptor fd_;
   int folder_;  // The Directory's.
   std::string path_;

@@ -29,8 +29,11 @@ class File {
   // Grows the file to `size_bytes` with blocks that are its own from then on, or leaves it as it
   // is.
   virtual void allocate(uint64_t size_bytes) = 0;
-  // Frees the range's whole blocks, if the host can and has room to. The range then holds anything.
+  // Frees the range's whole blocks, if the host can and has room to, and the file has no second
+  // name. The range then holds anything.
   virtual void discard(uint64_t offset, uint64_t length) = 0;
+  // False if it has holes, or a second name, such as a hard link in a backup.
+  virtual bool owns_all_blocks() { return true; }
   virtual uint64_t size_bytes() = 0;
   // Makes content and size durable.
   virtual void sync() = 0;

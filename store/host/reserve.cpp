@@ -127,6 +127,7 @@ void Reserve::recycle(const std::string& name) {
   const uint64_t size = is_tight_ && !is_under_quota_ ? directory_.size_of(name).value_or(0) : 0;
   const std::string kept = free_name();
   if (size > 0 && spares_.size() < kMaxSpares && held_bytes_ < kMaxSpareSegments * segment_bytes_ &&
+      directory_.open(name, OpenMode::read)->owns_all_blocks() &&
       fits([&] { directory_.rename(name, kept); })) {
     spares_.push_back({directory_.open(kept, OpenMode::write), kept, size});
     recount();

@@ -41,7 +41,7 @@ class Reserve {
 
   // Gives the largest spare that `purpose` may have the name `name`. False if there is none.
   bool take(const std::string& name, Purpose purpose);
-  // Removes a file, or while the disk is tight keeps it as a spare.
+  // Removes a file, or while the disk is tight keeps it as a spare if it owns all its blocks.
   void recycle(const std::string& name);
   // The last resort, for a file that cannot be a spare. Runs `write`, and again with more and more
   // of the reserve handed back to the host while it finds the disk full.

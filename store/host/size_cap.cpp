@@ -44,6 +44,7 @@ class SizeCap::CappedFile final : public File {
     change(size, [&] { file_->allocate(size); });
   }
   void discard(uint64_t offset, uint64_t length) override { file_->discard(offset, length); }
+  bool owns_all_blocks() override { return file_->owns_all_blocks(); }
   uint64_t size_bytes() override { return file_->size_bytes(); }
   void sync() override { file_->sync(); }
   void start_writeback(uint64_t offset, uint64_t length) override {

@@ -304,5 +304,26 @@ TEST(Parity, MoreIsGivenByAScrubAndOutlastsMore) {
   EXPECT_TRUE(store.read("file") == content);
 }
 
+TEST(Spares, ASegmentWithAHardLinkOrHolesDoesNotBecomeOne) {
+  const TempFolder folder;
+  const auto directory = open_host_directory(folder.path());
+  const Bytes content = samples::random(kMiB, 1);
+  for (const char* name : {"linked", "holed", "whole"})
+    directory->open(name, OpenMode::write)->write(0, content);
+  const std::string backup = directory->path_of("backup");
+  std::filesystem::create_hard_link(directory->path_of("linked"), backup);
+  directory->open("linked", OpenMode::write)->discard(0, kMiB);
+  directory->open("holed", OpenMode::write)->truncate(2 * kMiB);
+
+  Reserve reserve(*directory, 16 * kMiB);
+  reserve.note_full();
+  for (const char* name : {"linked", "holed", "whole"}) {
+    reserve.recycle(name);
+    EXPECT_FALSE(directory->size_of(name).has_value()) << name;
+  }
+  EXPECT_EQ(reserve.surplus_bytes(), kMiB);
+  EXPECT_TRUE(read_host_file(backup) == content);
+}
+
 }  // namespace
 }  // namespace dictfs::test
