@@ -210,8 +210,9 @@ void Compactor::read_run(RunId id, const Run& run, Bytes& stored) {
     }
   } catch (const Error& error) {
     if (!is_damage(error)) throw;
-    parts_.reader.mend(run.position.segment, store_id);
+    const bool is_mended = parts_.reader.mend(run.position.segment, store_id);
     parts_.reader.read(run.position, stored, OpenMode::read);
+    if (!is_mended) parts_.health.note(error, &HealthRecord::Errors::read);
   }
 }
 

@@ -277,6 +277,17 @@ TEST_F(Scrub, RebuildsTheDatabaseOfAnOpenStoreWhileChangesGoOn) {
   EXPECT_EQ(problems_in(store_.path()), "");
 }
 
+TEST(Compaction, CountsTheDamageThatItCannotMend) {
+  TestStore store;
+  store.write("noise", samples::random(20 * kKiB, 1));
+  store.reopen();
+  const auto file = open_host_directory(store.path())->open("00000001.seg", OpenMode::write);
+  write_zeros(*file, 0, file->size_bytes());
+  EXPECT_FALSE(status_of(store.store()).record.has_open_errors());
+  EXPECT_TRUE(store.store().engine().compactor.rewrite(SegmentId{1}, ignore_progress));
+  EXPECT_TRUE(status_of(store.store()).record.has_open_errors());
+}
+
 TEST_F(Scrub, WritesALostLogAnew) {
   remove_metadata_log(store_.path());
   EXPECT_FALSE(scrub_of(store_).healed.empty());
