@@ -8,6 +8,7 @@
 #include "store/check/lost_pages.h"
 #include "store/check/segment_scrub.h"
 #include "store/engine.h"
+#include "store/host/image_path.h"
 #include "store/host/layout.h"
 #include "store/remote/bucket_scrub.h"
 #include "store/store.h"
@@ -82,7 +83,8 @@ class Scrub {
 
   // The database and the log are each other's second copy. False if the rows cannot be trusted.
   bool scrub_metadata() {
-    if (engine_.recovered.stamp.is_format_1()) return true;
+    // Neither has a log, and an image's rows were verified when it was opened.
+    if (engine_.recovered.stamp.is_format_1() || is_image(engine_.directory->path())) return true;
     Committer& committer = engine_.committer;
     const Committer::LogVerdict log = committer.scrub_log(progress_);
     for (const std::string& text : log.mended) note(true, Kind::segment, text);

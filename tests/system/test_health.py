@@ -85,7 +85,21 @@ def test_scrub_of_a_read_only_mount_changes_nothing(filled):
     wipe(filled.store / "00000001.seg", MIB, 4 * KIB)
     before = {path: path.read_bytes() for path in filled.store.iterdir() if path.is_file()}
     assert not dictfs_json("scrub", filled.path, status=4)["repaired"]
+    assert "backup" not in dictfs("scrub", filled.path, status=4).stdout
     assert all(path.read_bytes() == content for path, content in before.items())
+
+
+def test_scrub_and_status_take_an_image(folder):
+    image = folder / "image"
+    (folder / "tree").mkdir()
+    (folder / "tree/file").write_bytes(CONTENT[:256 * KIB])
+    dictfs("pack", folder / "tree", image)
+    assert dictfs_json("scrub", image)["clean"]
+    wipe(image, 128 * KIB, 100)
+    said = dictfs("scrub", image, status=4).stdout
+    assert "/file" in said and "dictfs extract" in said
+    os.truncate(image, 128 * KIB)
+    assert "does not open" in dictfs("status", image, status=1).stdout
 
 
 def test_scrub_gives_parity_to_a_store_of_format_1(folder):

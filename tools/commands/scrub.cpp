@@ -8,6 +8,7 @@
 #include "base/text.h"
 #include "fs/control/problems.h"
 #include "store/check/offline_store.h"
+#include "store/host/image_path.h"
 #include "store/remote.h"
 #include "tools/access/open_store.h"
 #include "tools/access/target.h"
@@ -23,10 +24,10 @@ namespace {
 
 using store::OfflineStore;
 
-// False for a store on a read-only disk, or one that read-only mounts are sharing.
+// False for an image, a store on a read-only disk, or one that read-only mounts are sharing.
 bool can_heal(const std::string& path) {
-  return access(path.c_str(), W_OK) == 0 && !store::remote::is_read_only(path) &&
-         (is_free(path, true) || !is_free(path, false));
+  return !store::is_image(path) && access(path.c_str(), W_OK) == 0 &&
+         !store::remote::is_read_only(path) && (is_free(path, true) || !is_free(path, false));
 }
 
 // A store that does not open is repaired as "fsck --preen" would. False if it stays as it is.
@@ -46,8 +47,7 @@ bool repair_if_nothing_is_lost(const std::string& path, bool may_write, Json& pr
   return heals;
 }
 
-Json scrub(const Target& target, const Json& request) {
-  const bool may_write = can_heal(target.store_path);
+Json scrub(const Target& target, bool may_write, const Json& request) {
   if (!may_write) log_warning("the store is read-only, so it is checked and not healed");
   const auto run = [&] {
     return run_operation(target, may_write ? "scrub" : "scrub.verify", request);
@@ -73,8 +73,7 @@ Json scrub(const Target& target, const Json& request) {
   return reply;
 }
 
-void print_report(const std::string& title, const Target& target, const Json& reply,
-                  FsckCode code) {
+void print_report(const std::string& title, const Json& reply, FsckCode code) {
   size_t unhealed = 0;
   for (const Json& problem : reply.at("problems")) {
     const bool is_healed = problem.at("healed");
@@ -91,17 +90,26 @@ void print_report(const std::string& title, const Target& target, const Json& re
              reply.at("resumed").get<bool>() ? ", going on from an interrupted scrub" : "");
   if (const uint64_t count = reply.at("segments_given_parity"))
     fmt::print("Gave parity to {}.\n", count_of(count, "segment"));
-  if (code != FsckCode::damaged) return;
-  fmt::print(
+}
+
+std::string next_step(const Target& target, bool may_write, const Json& problems) {
+  if (store::is_image(target.store_path))
+    return "An image cannot be repaired. \"dictfs extract\" saves all that is readable.";
+  const auto is_loss = [](const Json& problem) { return problem.at("loss") == true; };
+  if (!may_write && std::ranges::none_of(problems, is_loss))
+    return "Nothing was changed. Scrub again when the store can be written.";
+  return fmt::format(
       "Replace the damaged files from a backup and scrub again. Or unmount, and run \"dictfs fsck "
-      "--repair {}\", which gives up what is lost.\n",
+      "--repair {}\", which gives up what is lost.",
       shell_word(target.store_path));
 }
 
 int run_scrub(const Arguments& arguments) {
   const Target target = resolve_target(arguments.get("TARGET"));
-  Json reply = scrub(
-      target, {{"restart", arguments.has("--restart")}, {"remote", arguments.has("--remote")}});
+  const bool may_write = can_heal(target.store_path);
+  Json reply =
+      scrub(target, may_write,
+            {{"restart", arguments.has("--restart")}, {"remote", arguments.has("--remote")}});
   const bool is_damaged = std::ranges::any_of(
       reply.at("problems"), [](const Json& problem) { return problem.at("healed") == false; });
   const bool has_healed = reply.at("healed_files") != 0;
@@ -112,7 +120,8 @@ int run_scrub(const Arguments& arguments) {
   if (arguments.has("--json")) {
     print_json(reply);
   } else {
-    print_report(arguments.get("TARGET"), target, reply, code);
+    print_report(arguments.get("TARGET"), reply, code);
+    if (is_damaged) fmt::print("{}\n", next_step(target, may_write, reply.at("problems")));
   }
   return static_cast<int>(code);
 }

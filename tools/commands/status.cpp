@@ -5,6 +5,7 @@
 
 #include "fs/control/problems.h"
 #include "store/host/directory.h"
+#include "store/host/image_path.h"
 #include "tools/access/target.h"
 #include "tools/cli/json_output.h"
 #include "tools/commands/commands.h"
@@ -19,7 +20,9 @@ Json ask_for_status(const Target& target) {
   } catch (const Error& error) {
     if (!is_damage(error)) throw;
     Json status = fs::control::to_json(
-        store::read_health_record(*store::open_host_directory(target.store_path)));
+        store::is_image(target.store_path)
+            ? store::HealthRecord()
+            : store::read_health_record(*store::open_host_directory(target.store_path)));
     status.update({{"healthy", false},
                    {"in_use", false},
                    {"warnings", {std::string("the store does not open: ") + error.what()}},
