@@ -2,13 +2,14 @@
 
 import json
 import os
+import re
 
 import pytest
 from support import samples
 from support.checks import pages_by
 from support.host import KIB
 from support.needs import need_fuse
-from support.program import dictfs, dictfs_json
+from support.program import DICTFS, dictfs, dictfs_json, run
 
 
 def snapshot_names(volume):
@@ -36,6 +37,16 @@ def test_snapshots_say_what_they_cover_and_what_they_discard(volume):
     volume.unmount()
     result = volume.snapshot("restore", ".snapshots/root")
     assert "later changes are gone" in result.stderr and not result.stdout
+
+
+@pytest.mark.parametrize("name", ["it's a $store", "line\nbreak's \\"])
+def test_a_suggested_command_can_be_pasted(folder, name):
+    dictfs("init", folder / name)
+    (folder / name / "metadata.mdb").unlink()
+    said = dictfs("fsck", folder / name, status=4).stdout
+    words = re.search(r'"dictfs (fsck --repair .*)" mends', said)[1]
+    run("bash", "-c", f'"$0" {words}', DICTFS, status=1)
+    dictfs("fsck", folder / name)
 
 
 def test_a_size_without_a_unit_is_pointed_out(folder):

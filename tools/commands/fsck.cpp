@@ -64,9 +64,9 @@ void print_summary(const std::string& path, const CheckReport& report, const Out
   std::string verdict = styled("clean", Style::green);
   if (outcome.code == FsckCode::repaired) verdict = styled("repaired " + problems, Style::yellow);
   if (outcome.code == FsckCode::damaged) verdict = styled(problems, Style::red);
-  fmt::print("{}: {}; checked {}, {}, {} and {}\n", path, verdict, count_of(checked.inodes, "file"),
-             count_of(checked.snapshots, "snapshot"), count_of(checked.pages, "page"),
-             count_of(checked.dictionaries, "dictionary"));
+  fmt::print("{}: {}; checked {}, {}, {} and {}\n", printable(path), verdict,
+             count_of(checked.inodes, "file"), count_of(checked.snapshots, "snapshot"),
+             count_of(checked.pages, "page"), count_of(checked.dictionaries, "dictionary"));
   if (outcome.code == FsckCode::damaged && store::is_image(path)) {
     fmt::print("An image cannot be repaired. \"dictfs extract\" saves all that is readable.\n");
   } else if (outcome.code == FsckCode::damaged) {
@@ -78,8 +78,8 @@ void print_summary(const std::string& path, const CheckReport& report, const Out
     fmt::print("The lost bytes now read as zeros.\n");
   }
   if (outcome.kept_database) {
-    fmt::print("The damaged database is kept as {}/{}; delete it when you are satisfied.\n", path,
-               *outcome.kept_database);
+    fmt::print("The damaged database is kept as {}/{}; delete it when you are satisfied.\n",
+               printable(path), *outcome.kept_database);
   }
 }
 
@@ -108,7 +108,7 @@ int run_fsck(const Arguments& arguments) {
   if (as_json) {
     print_json(to_json(report, outcome));
   } else {
-    print_summary(printable(path), report, outcome);
+    print_summary(path, report, outcome);
   }
   return static_cast<int>(outcome.code);
 }
