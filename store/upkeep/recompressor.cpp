@@ -289,7 +289,7 @@ void Recompressor::run_on_cold_data(const Cold& cold, const std::function<void()
   const std::unique_lock turn(mutex_, std::try_to_lock);
   if (!turn) throw Error::refused(ECANCELED);
   const ProgressCallback progress = [&](const Progress&) { give_way(); };
-  Regrouper(parts_).run_alone(
+  Regrouper(parts_).run_in_background(
       progress, [&](const ChunkVisit& visit) { return visit.changed < cold.files_changed_before; });
   SimilarIndex similar(parts_.metadata, parts_.loader, parts_.workers);
   const RecompressResult result =

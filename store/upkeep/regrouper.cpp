@@ -29,6 +29,12 @@ uint64_t Regrouper::run_alone(const ProgressCallback& progress,
   return walk(progress, takes);
 }
 
+uint64_t Regrouper::run_in_background(const ProgressCallback& progress,
+                                      FunctionRef<bool(const ChunkVisit&)> takes) {
+  may_fetch_ = false;
+  return run_alone(progress, takes);
+}
+
 uint64_t Regrouper::walk(const ProgressCallback& progress,
                          FunctionRef<bool(const ChunkVisit&)> takes) {
   Progress state{.phase = "regrouping"};
@@ -71,6 +77,8 @@ void Regrouper::take(const ChunkVisit& visit) {
   Bytes content;
   try {
     locations = find_scattered(visit);
+    const auto is_far = [&](const PageLocation& at) { return parts_.loader.is_far(at); };
+    if (!may_fetch_ && std::ranges::any_of(locations, is_far)) return;
     content.resize(locations.size() * kPageBytes);
     parts_.loader.load(locations, content);
   } catch (const Error& error) {

@@ -19,6 +19,9 @@ class Regrouper {
   uint64_t run(const ProgressCallback& progress);
   // The same on one thread, which makes the outcome repeatable, and only in the files that `takes`.
   uint64_t run_alone(const ProgressCallback& progress, FunctionRef<bool(const ChunkVisit&)> takes);
+  // As run_alone(), and leaves out the chunks that would have to be fetched from a bucket.
+  uint64_t run_in_background(const ProgressCallback& progress,
+                             FunctionRef<bool(const ChunkVisit&)> takes);
 
  private:
   struct Moving {
@@ -37,6 +40,7 @@ class Regrouper {
 
   const UpkeepParts& parts_;
   bool is_alone_ = false;
+  bool may_fetch_ = true;
   std::deque<Moving> moving_;
   uint64_t moved_ = 0;
 };
