@@ -14,7 +14,6 @@
 #endif
 #define GUARDED_BY(mutex) DICTFS_LOCKING(guarded_by(mutex))
 #define REQUIRES(...) DICTFS_LOCKING(requires_capability(__VA_ARGS__))
-#define EXCLUDES(...) DICTFS_LOCKING(locks_excluded(__VA_ARGS__))
 
 namespace dictfs {
 

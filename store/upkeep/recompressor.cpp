@@ -9,18 +9,7 @@
 #include "store/upkeep/run_rewriter.h"
 #include "store/upkeep/stored_sizes.h"
 
-#include "store/upkeep/background.h"
-
-#include <sys/resource.h>
-
-#include <cerrno>
-#include <thread>
-#include <utility>
-
-#include "base/log.h"
-
 namespace dictfs::store {
-
 namespace {
 
 codecs::Scheduler on_all_workers(WorkerPool& workers) {

@@ -3,12 +3,6 @@
 #include <algorithm>
 
 #include "base/log.h"
-
-#include "store/upkeep/run_survey.h"
-
-#include <algorithm>
-#include <bit>
-
 #include "codecs/similar/fingerprint.h"
 #include "store/data/stored_pages.h"
 
