@@ -46,6 +46,20 @@ StoreStatus status_of(Store& store) {
           .pending_rows = engine.metadata->pending_rows()};
 }
 
+uint64_t parity_bytes_of(Store& store) {
+  std::vector<std::pair<SegmentId, uint64_t>> sealed;
+  store.scan(KeyRange::prefix(Table::segments), [&](MetadataReader&, const Row& row) {
+    const SegmentInfo info = SegmentInfo::decode(row.value);
+    if (info.is_sealed) sealed.emplace_back(SegmentId{row.key.parts[0]}, info.length_bytes);
+  });
+  uint64_t total = 0;
+  for (const auto& [id, content_bytes] : sealed) {
+    const uint64_t file_bytes = store.engine().segment_store->size_of({id}).value_or(0);
+    total += file_bytes - std::min(file_bytes, content_bytes);
+  }
+  return total;
+}
+
 std::string saved_options(Store& store) {
   return store.view([](MetadataReader& reader) {
     return std::string(as_text(reader.get(options_key()).value_or(ByteView())));

@@ -21,6 +21,8 @@ struct StoreStatus {
 };
 // Takes no longer in a large store.
 StoreStatus status_of(Store& store);
+// What sealing has added to the data segments. Looks at the size of each.
+uint64_t parity_bytes_of(Store& store);
 
 // As they are now, where Store::default_options() has them as they were at the start.
 std::string saved_options(Store& store);

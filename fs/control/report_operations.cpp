@@ -78,6 +78,7 @@ Json stats(const Call& call) {
   add_breakdowns(reply, usage);
   if (usage.store) {
     reply["metadata_bytes"] = usage.store->metadata_bytes;
+    reply["parity_bytes"] = usage.store->parity_bytes;
     reply["reclaimable_bytes"] = usage.store->reclaimable_bytes;
     reply["dead_base_bytes"] = usage.store->dead_base_bytes;
     reply["reserve_bytes"] = usage.store->reserve_bytes;

@@ -6,6 +6,7 @@
 
 #include "fs/filesystem.h"
 #include "fs/report/page_counter.h"
+#include "store/admin.h"
 #include "store/host/image_path.h"
 
 namespace dictfs::fs::report {
@@ -134,6 +135,7 @@ StoreUsage measure_store(store::Store& store, PageCounter& counter, uint64_t dic
       less(disk.segment_bytes, less(totals.live_bytes, totals.dead_base_bytes));
   usage.metadata_bytes =
       less(disk.total_bytes, disk.segment_bytes + disk.reserve_bytes + dictionary_bytes);
+  usage.parity_bytes = std::min(usage.metadata_bytes, store::parity_bytes_of(store));
   return usage;
 }
 

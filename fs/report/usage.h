@@ -47,6 +47,7 @@ struct StoreUsage {
   uint64_t dead_base_bytes = 0;  // The part of that which other pages still build on.
   uint64_t reserve_bytes = 0;
   uint64_t metadata_bytes = 0;  // All the rest.
+  uint64_t parity_bytes = 0;    // The part of that which seals the data segments.
   uint64_t snapshots = 0;
 };
 

@@ -85,6 +85,7 @@ def test_stats_of_a_store_add_up_to_its_disk_usage(volume):
     assert stats["dictionaries"]["learned"]["dictionary_bytes"] > 0
     assert stats["stored_bytes"] == sum(stats[f"{part}_bytes"] for part in STORE_PARTS)
     assert stats["stored_bytes"] == pytest.approx(volume.disk_usage(), abs=32 * KIB)
+    assert 84 * KIB <= stats["parity_bytes"] < stats["metadata_bytes"]
 
 
 def test_stats_show_what_only_snapshots_and_open_files_hold(volume):
@@ -162,7 +163,7 @@ def test_names_stay_text_in_the_table_the_json_and_the_page(volume, folder):
     names = {cell.split(" · ")[0] for cell in page.cells}
     assert {*AWKWARD_NAMES[:3], "caf\\xe9", "<", "script><b>bold"} <= names
     assert "img" not in page.tags and page.tags.count("script") == 2
-    assert "<td>raw</td>" in dom
+    assert "<td>raw</td>" in dom and "<td>healthy</td>" in dom and "parity=1" in dom
 
 
 def test_inspect_gives_the_place_of_each_stored_page(volume):

@@ -23,7 +23,10 @@ int run_stats(const Arguments& arguments) {
   Json stats = run_operation(target, "stats",
                              {{"path", target.inner_path},
                               {"directories", std::max(listed, html ? kTreemapDirectories : 0)}});
-  if (html) write_output_file(arguments.get("--html"), as_bytes(stats_html(stats, title)), 0666);
+  if (html) {
+    const std::string page = stats_html(stats, run_operation(target, "health", {}), title);
+    write_output_file(arguments.get("--html"), as_bytes(page), 0666);
+  }
 
   auto& directories = stats.at("directories").get_ref<Json::array_t&>();
   directories.resize(std::min<uint64_t>(directories.size(), listed));

@@ -62,6 +62,9 @@ std::string store_table(const Json& stats) {
   table.add({"file data", size_at(stats, "data_bytes")});
   table.add({"dictionaries", size_at(stats, "dictionary_bytes")});
   table.add({"metadata", size_at(stats, "metadata_bytes")});
+  if (stats.value("parity_bytes", uint64_t{0}) != 0) {
+    table.add({"  of which parity", size_at(stats, "parity_bytes")});
+  }
   if (stats.at("snapshots") != 0) {
     table.add({"data only in " + count_of(stats.at("snapshots"), "snapshot"),
                size_at(stats, "snapshot_bytes")});
@@ -108,9 +111,12 @@ std::string stats_text(const Json& stats, std::string_view title) {
          directories_table(stats.at("directories"));
 }
 
-std::string stats_html(const Json& stats, std::string_view title) {
+std::string stats_html(const Json& stats, const Json& status, std::string_view title) {
+  Json health = Json::object();
+  for (const char* key : {"warnings", "errors", "healed", "last_scrub", "options"})
+    health[key] = status.at(key);
   const Json data =
-      fs::control::convert_strings({{"title", title}, {"stats", stats}},
+      fs::control::convert_strings({{"title", title}, {"stats", stats}, {"health", health}},
                                    [](const std::string& text) { return printable(text); });
   // Without a "<", no name can end the script element that holds the data.
   std::string escaped;
