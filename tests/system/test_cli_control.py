@@ -1,5 +1,6 @@
 """The control socket of a mount, with clients that behave badly."""
 
+import base64
 import json
 import socket
 
@@ -66,7 +67,8 @@ def test_stalled_clients_hold_up_nobody(volume, folder):
 @pytest.mark.parametrize("ending", ["hangup", "unmount"])
 def test_work_is_cancelled_when_either_side_ends(volume, ending):
     volume.remount("mode=fast,threads=1")
-    (volume / "file").write_bytes(samples.mixed(MIB, 1) * 48)
+    # Repeats would be shared, and the work could end before it is cancelled.
+    (volume / "file").write_bytes(base64.b64encode(samples.noise(24 * MIB, 1)))
     with connect(volume) as client, client.makefile("rb") as answers:
         client.sendall(message("recompress", {"mode": "max"}))
         assert "progress" in json.loads(answers.readline())

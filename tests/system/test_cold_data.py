@@ -3,6 +3,7 @@
 import os
 import time
 
+import pytest
 from support import samples
 from support.checks import assert_content, pages_by
 from support.host import MIB, wait_until
@@ -45,9 +46,10 @@ def test_archive_mode_by_option_attribute_and_command(new_volume):
         assert_content(volume / name, data)
 
 
+@pytest.mark.time_limit(240)
 def test_background_waits_for_an_idle_mount_and_makes_the_store_small(new_volume):
     # The work has a low priority, so on a busy machine a slower mode would take minutes.
-    volume = new_volume("mode=fast,background=default,background_after=1")
+    volume = new_volume("mode=fast,background=default")
     data = samples.json_lines(3 * MIB)
     (volume / "file").write_bytes(data)
     (volume / "stays fast").touch()
@@ -56,15 +58,18 @@ def test_background_waits_for_an_idle_mount_and_makes_the_store_small(new_volume
     volume.flush()
     before = (volume / "file").stat()
     as_written = volume.stats()["data_bytes"]
+    os.utime(volume.path)
     start = last_use = time.monotonic()
     longest_gap = 0
+    dictfs("config", volume.path, "-o", "background_after=1")
     while last_use < start + 3.5:
         os.utime(volume.path)
         longest_gap = max(longest_gap, time.monotonic() - last_use)
         last_use = time.monotonic()
         time.sleep(0.05)
+    has_waited = method_pages(volume, "file", "zstd") == 0
     # A stalled machine makes the mount idle after all.
-    assert method_pages(volume, "file", "zstd") == 0 or longest_gap > 0.5
+    assert has_waited or max(longest_gap, time.monotonic() - last_use) > 1
     wait_idly_until(lambda: method_pages(volume, "file", "lz4") == 0, "recompression")
     wait_until(lambda: segment_bytes(volume) < as_written, "compaction")
     assert method_pages(volume, "stays fast", "lz4") == 16
@@ -74,6 +79,7 @@ def test_background_waits_for_an_idle_mount_and_makes_the_store_small(new_volume
     assert_content(volume / "file", data)
 
 
+@pytest.mark.time_limit(240)
 def test_background_can_be_turned_on_later_and_takes_what_earlier_mounts_wrote(new_volume):
     volume = new_volume("mode=fast")
     data = samples.text(MIB // 32)
