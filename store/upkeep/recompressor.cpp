@@ -9,18 +9,7 @@
 #include "store/upkeep/run_rewriter.h"
 #include "store/upkeep/stored_sizes.h"
 
-#include "store/upkeep/background.h"
-
-#include <sys/resource.h>
-
-#include <cerrno>
-#include <thread>
-#include <utility>
-
-#include "base/log.h"
-
 namespace dictfs::store {
-
 namespace {
 
 codecs::Scheduler on_all_workers(WorkerPool& workers) {
@@ -289,7 +278,7 @@ void Recompressor::run_on_cold_data(const Cold& cold, const std::function<void()
   const std::unique_lock turn(mutex_, std::try_to_lock);
   if (!turn) throw Error::refused(ECANCELED);
   const ProgressCallback progress = [&](const Progress&) { give_way(); };
-  Regrouper(parts_).run_alone(
+  Regrouper(parts_).run_in_background(
       progress, [&](const ChunkVisit& visit) { return visit.changed < cold.files_changed_before; });
   SimilarIndex similar(parts_.metadata, parts_.loader, parts_.workers);
   const RecompressResult result =

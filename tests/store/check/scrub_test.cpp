@@ -277,6 +277,17 @@ TEST_F(Scrub, RebuildsTheDatabaseOfAnOpenStoreWhileChangesGoOn) {
   EXPECT_EQ(problems_in(store_.path()), "");
 }
 
+TEST(Compaction, CountsTheDamageThatItCannotMend) {
+  TestStore store;
+  store.write("noise", samples::random(20 * kKiB, 1));
+  store.reopen();
+  const auto file = open_host_directory(store.path())->open("00000001.seg", OpenMode::write);
+  write_zeros(*file, 0, file->size_bytes());
+  EXPECT_FALSE(status_of(store.store()).record.has_open_errors());
+  EXPECT_TRUE(store.store().engine().compactor.rewrite(SegmentId{1}, ignore_progress));
+  EXPECT_TRUE(status_of(store.store()).record.has_open_errors());
+}
+
 TEST_F(Scrub, WritesALostLogAnew) {
   remove_metadata_log(store_.path());
   EXPECT_FALSE(scrub_of(store_).healed.empty());
@@ -302,6 +313,27 @@ TEST(Parity, MoreIsGivenByAScrubAndOutlastsMore) {
   EXPECT_LT(directory->size_of("00000002.seg"), content.size() * 123 / 100);
   write_zeros(*directory->open("00000002.seg", OpenMode::write), kMiB, 550 * kKiB);
   EXPECT_TRUE(store.read("file") == content);
+}
+
+TEST(Spares, ASegmentWithAHardLinkOrHolesDoesNotBecomeOne) {
+  const TempFolder folder;
+  const auto directory = open_host_directory(folder.path());
+  const Bytes content = samples::random(kMiB, 1);
+  for (const char* name : {"linked", "holed", "whole"})
+    directory->open(name, OpenMode::write)->write(0, content);
+  const std::string backup = directory->path_of("backup");
+  std::filesystem::create_hard_link(directory->path_of("linked"), backup);
+  directory->open("linked", OpenMode::write)->discard(0, kMiB);
+  directory->open("holed", OpenMode::write)->truncate(2 * kMiB);
+
+  Reserve reserve(*directory, 16 * kMiB);
+  reserve.note_full();
+  for (const char* name : {"linked", "holed", "whole"}) {
+    reserve.recycle(name);
+    EXPECT_FALSE(directory->size_of(name).has_value()) << name;
+  }
+  EXPECT_EQ(reserve.surplus_bytes(), kMiB);
+  EXPECT_TRUE(read_host_file(backup) == content);
 }
 
 }  // namespace
