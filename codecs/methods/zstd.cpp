@@ -25,8 +25,13 @@ uint64_t block_header(size_t content_bytes) {
   return content_bytes << 3 | 0b101;
 }
 
-ZSTD_compressionParameters parameters_for(int level, size_t dictionary_bytes) {
-  ZSTD_compressionParameters parameters = ZSTD_getCParams(level, kPageBytes, dictionary_bytes);
+ZSTD_compressionParameters parameters_for(int level, const Dictionary& dictionary) {
+  ZSTD_compressionParameters parameters =
+      ZSTD_getCParams(level, kPageBytes, dictionary.content().size());
+  // Instructions and fields repeat in shorter pieces than words do.
+  if (dictionary.type() == DataType::executable || dictionary.type() == DataType::database) {
+    parameters.minMatch = std::min(parameters.minMatch, 4U);
+  }
   // With a larger window the high levels split a page into several blocks. The whole dictionary
   // stays in reach regardless.
   parameters.windowLog = std::min(parameters.windowLog, 16U);
@@ -44,7 +49,7 @@ EncoderCache::Tables build_tables(const Dictionary& dictionary, int level) {
   const std::shared_ptr<ZSTD_CDict> tables = own(ZSTD_createCDict_advanced(
       content.data(), content.size(), ZSTD_dlm_byRef,
       dictionary.has_entropy_tables() ? ZSTD_dct_fullDict : ZSTD_dct_rawContent,
-      parameters_for(level, content.size()), ZSTD_defaultCMem));
+      parameters_for(level, dictionary), ZSTD_defaultCMem));
   return {tables, ZSTD_sizeof_CDict(tables.get())};
 }
 
