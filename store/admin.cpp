@@ -15,6 +15,9 @@ namespace {
 
 // A store with less room than this refuses most writes.
 constexpr uint64_t kFullBytes = kMiB;
+// The size of segments, and so of the reserve, is fixed while a store is open. A cap that holds
+// fewer of them than this has to wait for the next mount, which makes them smaller.
+constexpr uint64_t kMinSegmentsUnderCap = 8;
 
 Key options_key() {
   return Key(Table::settings, Setting::default_options);
@@ -74,13 +77,19 @@ void save_options(Store& store, std::string_view expected, std::string_view save
     throw Error::refused(EAGAIN, "another command has just changed the options; try again");
   StoreOptions fresh;
   fresh.apply_all(saved);
-  const bool sets_cap = std::ranges::count(names, "max_size") > 0;
-  if (sets_cap) require_room_under(engine, fresh.max_size_bytes);
+  const uint64_t cap_bytes = fresh.max_size_bytes;
+  const bool names_cap = std::ranges::count(names, "max_size") > 0;
+  const bool sets_cap =
+      names_cap &&
+      (cap_bytes == 0 || cap_bytes >= kMinSegmentsUnderCap * engine.segment_target.segment_bytes);
+  if (names_cap) require_room_under(engine, cap_bytes);
   // A full store must be able to raise its cap, so this asks for no room.
   store.change(Growth::none(), [&](Edit& edit) {
     edit.transaction().put(options_key(), copy_of(as_bytes(saved)));
   });
-  for (const std::string& name : names) engine.options.take_if_live(name, fresh);
+  for (const std::string& name : names) {
+    if (name != "max_size" || sets_cap) engine.options.take_if_live(name, fresh);
+  }
   if (sets_cap) engine.apply_size_cap();
   engine.committer.commit();
   if (sets_cap) engine.maintenance.reclaim_space();

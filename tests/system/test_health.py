@@ -179,6 +179,16 @@ def test_max_size_is_a_full_disk_that_can_be_emptied_and_raised(new_volume, cap)
         assert_content(volume / str(number), samples.noise(100 * KIB, number))
 
 
+def test_a_cap_that_is_too_small_for_the_mounts_segments_waits_for_the_next_mount(volume):
+    assert dictfs_json("config", volume.path, "-o", "max_size=1G")["at_next_mount"] == {}
+    assert dictfs_json("config", volume.path, "-o", "max_size=8M")["at_next_mount"] == {
+        "max_size": "8M"
+    }
+    assert shutil.disk_usage(volume.path).total == 1024 * MIB
+    volume.remount()
+    assert shutil.disk_usage(volume.path).total == 8 * MIB
+
+
 def test_a_store_above_its_max_size_takes_nothing_and_can_shrink(volume):
     write_until_refused(volume, range(300))
     calls.fsync(volume.path)
