@@ -1,4 +1,4 @@
-// Operations that describe a store. docs/inspection.md explains the keys of their replies.
+// Operations that describe a store. docs/json.md explains the keys of their replies.
 #include <nlohmann/json.hpp>
 
 #include "fs/control/operations.h"

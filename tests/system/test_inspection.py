@@ -166,6 +166,15 @@ def test_names_stay_text_in_the_table_the_json_and_the_page(volume, folder):
     assert "<td>raw</td>" in dom and "<td>healthy</td>" in dom and "parity=1" in dom
 
 
+def test_the_headline_of_a_small_mounted_store_is_not_swamped_by_its_reserve(volume):
+    put(volume / "file", samples.text(8 * MIB))
+    stats = volume.stats()
+    assert stats["reserve_bytes"] > stats["data_bytes"] / 2
+    ratio = stats["logical_bytes"] / (stats["stored_bytes"] - stats["reserve_bytes"])
+    shown = re.search(r"\(([\d.]+)x\)", dictfs("stats", volume.path).stdout)[1]
+    assert float(shown) == pytest.approx(ratio, rel=0.2)
+
+
 def test_inspect_gives_the_place_of_each_stored_page(volume):
     noise = samples.noise(PAGE)
     put(volume / "folder/file", samples.text(PAGE) + bytes(2 * PAGE) + noise + b"tail")

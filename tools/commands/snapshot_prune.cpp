@@ -65,7 +65,7 @@ void apply(const Rule& rule, uint64_t count, std::vector<Candidate>& candidates)
 }
 
 void print_table(const std::vector<Candidate>& candidates, bool is_dry_run) {
-  if (candidates.empty()) return;
+  if (candidates.empty()) return fmt::print("No snapshot matches, so there is nothing to prune.\n");
   Table table("lll");
   table.add_heading({"Name", "Created", "Outcome"});
   for (const Candidate& one : candidates) {

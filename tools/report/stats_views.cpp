@@ -98,10 +98,14 @@ std::string directories_table(const Json& directories) {
 }  // namespace
 
 std::string stats_text(const Json& stats, std::string_view title) {
+  // The reserve is empty room, and would hide all that a small, mounted store saves.
+  const uint64_t stored_bytes =
+      stats.at("stored_bytes").get<uint64_t>() - stats.value("reserve_bytes", uint64_t{0});
   std::string text = fmt::format(
       "{}: {}, {} stored in {} ({})\n", printable(title), count_of(stats.at("files"), "file"),
-      size_at(stats, "logical_bytes"), size_at(stats, "stored_bytes"),
-      styled(format_ratio(stats.at("logical_bytes"), stats.at("stored_bytes")), Style::bold));
+      size_at(stats, "logical_bytes"), format_size(stored_bytes),
+      styled(format_ratio(stats.at("logical_bytes"), static_cast<double>(stored_bytes)),
+             Style::bold));
   if (const Json& reason = stats.at("read_only_reason"); !reason.is_null()) {
     text += styled("The store has turned read-only: " + printable(reason.get<std::string>()),
                    Style::red);
