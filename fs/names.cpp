@@ -92,6 +92,9 @@ class NameEdit {
   // Detaches for good. True if that was the last name.
   bool remove(const Place& place, InodeId id, bool expect_directory) {
     Inode& child = inode(id);
+    // As in the kernel's own filesystems, this error goes before those about the file.
+    require_none_of(kProtectingFlags, inode(place.directory));
+    require_none_of(kProtectingFlags, child);
     require(child.is_directory() == expect_directory, expect_directory ? ENOTDIR : EISDIR);
     require(!child.is_directory() || child.size == 0, ENOTEMPTY);
     detach(place, id);

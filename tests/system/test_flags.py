@@ -130,9 +130,11 @@ def test_a_protected_directory_keeps_its_names(volume, file, flag):
     folder = volume / "folder"
     folder.mkdir()
     (folder / "inner").touch()
+    (folder / "full/more").mkdir(parents=True)
     run("chattr", f"+{flag}", folder)
     additions = [(folder / "new").touch, lambda: file.rename(folder / "moved")]
     removals = [(folder / "inner").unlink, lambda: (folder / "inner").rename(volume / "out")]
+    removals += [(folder / "full").rmdir]
     for change in removals + (additions if flag == "i" else []):
         with fails_with(errno.EPERM):
             change()
