@@ -16,8 +16,8 @@ constexpr size_t kQueriesPerGroup = 8;
 // Replies leave in batches: few system calls, yet the client works while we do.
 constexpr size_t kBatchBytes = 32 * kKiB;
 
-// Several times what decoding takes, and less than a solid-state disk does.
-constexpr std::chrono::nanoseconds kQuickTime = std::chrono::microseconds(40);
+// More than decoding a group takes, and less than a solid-state disk does on top.
+constexpr std::chrono::nanoseconds kQuickTime = std::chrono::microseconds(70);
 constexpr std::chrono::nanoseconds kQuickTimePerByte{4};
 constexpr int kSlow = 4;
 constexpr int kMaxSlowness = 2 * kSlow;
