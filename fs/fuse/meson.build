@@ -1,7 +1,5 @@
 fuse_front_lib = static_library('dictfs_fuse',
   'attribute_handlers.cpp',
-  'courier.cpp',
-  'escort.cpp',
   'file_handlers.cpp',
   'flag_handlers.cpp',
   'kernel_cache.cpp',

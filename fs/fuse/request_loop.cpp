@@ -20,12 +20,10 @@ using namespace std::chrono_literals;
 // Those that wait for long do not count: see wait_for_requests().
 constexpr size_t kMaxServers = 24;
 constexpr size_t kMaxWaiters = 256;
-// Each look may draw the caller to the watcher's core, so looking more often slows it down.
 constexpr auto kLookInterval = 2ms;
 constexpr int kIdleLooks = 5;
 constexpr auto kCrowdedFor = 3ms;
-// With fewer between two looks, wake-ups are a small part of the caller's time.
-constexpr size_t kRequestsWorthEscorting = 5;
+constexpr auto kPollTime = 30us;
 // Breaks into a read of the device. By default it is ignored, so nobody relies on it.
 constexpr int kInterruption = SIGURG;
 
@@ -52,7 +50,7 @@ void allow_interruption() {
 }  // namespace
 
 RequestLoop::RequestLoop(fuse_session* session)
-    : session_(session), device_(fuse_session_fd(session)), escort_(device_) {}
+    : session_(session), device_(fuse_session_fd(session)) {}
 
 const RequestSummary& RequestLoop::current_request() {
   return request_in_hand;
@@ -63,7 +61,6 @@ void RequestLoop::run(const std::function<void()>& on_ending) {
   call_reader();
   if (servers_.empty()) throw Error::io(EAGAIN, "cannot start a thread for FUSE requests");
   watch(lock);
-  escort_.end();
   lock.unlock();
   on_ending();
   lock.lock();
@@ -87,7 +84,6 @@ ssize_t RequestLoop::send(Message message) {
     // Beforehand, because the woken caller may preempt this thread and ask again.
     note_answer();
     if (request_in_hand.offers_privilege_dropping) accept_privilege_dropping(message);
-    if (request_in_hand.is_awaited && escort_.take(message)) return 0;
   }
   return writev(device_, message.data(), static_cast<int>(message.size()));
 }
@@ -111,10 +107,8 @@ bool RequestLoop::wait_for_requests(const std::function<void()>& wait) {
   return true;
 }
 
-// The escort ends first, since a new thread would inherit its pinning.
 void RequestLoop::note_crowd(Clock::time_point now) {
   crowded_until_ = now + kCrowdedFor;
-  escort_.end();
   call_reader();
 }
 
@@ -152,14 +146,25 @@ void RequestLoop::begin_request(const RequestSummary& request) {
   if (!std::exchange(is_watching_, true)) wake_watcher_.notify_all();
 }
 
+// A lone caller that has just been quick to ask again will be so sooner than a sleeping core wakes.
+void RequestLoop::poll_for_request() const {
+  pollfd device{.fd = device_, .events = POLLIN};
+  const auto deadline = Clock::now() + kPollTime;
+  while (poll(&device, 1, 0) == 0 && Clock::now() < deadline) std::this_thread::yield();
+}
+
 void RequestLoop::serve(Server& self) {
   allow_interruption();
   RequestBuffer buffer;
   Lock lock(mutex_);
-  while (!stopping_) {
+  for (bool came_soon = false; !stopping_;) {
+    const auto began = Clock::now();
+    const bool polls = came_soon && !is_crowded(began);
     self.is_reading = true;
     lock.unlock();
+    if (polls) poll_for_request();
     const int result = fuse_session_receive_buf(session_, &buffer);
+    came_soon = Clock::now() < began + 2 * kPollTime;
     lock.lock();
     self.is_reading = false;
     if (result <= 0 && result != -EINTR) halt();
@@ -173,7 +178,6 @@ void RequestLoop::serve(Server& self) {
     fuse_session_process_buf(session_, &buffer);
     note_answer();
     lock.lock();
-    if (std::exchange(escort_is_due_, false)) escort_caller(lock);
     --busy_;
     if (readers_ == 0 || is_crowded(Clock::now())) {
       ++readers_;
@@ -188,7 +192,6 @@ void RequestLoop::serve(Server& self) {
 void RequestLoop::watch(Lock& lock) {
   for (int idle_looks = 0; !stopping_;) {
     if (idle_looks == kIdleLooks) {
-      escort_.end();
       is_watching_ = false;
       wake_watcher_.wait(lock, [this] { return is_watching_ || stopping_; });
     }
@@ -197,7 +200,6 @@ void RequestLoop::watch(Lock& lock) {
     look_for_backlog(now);
     const size_t requests = std::exchange(recent_requests_, 0);
     idle_looks = requests > 0 || busy_ > 0 ? 0 : idle_looks + 1;
-    escort_is_due_ = escort_.check(now) && requests >= kRequestsWorthEscorting;
   }
 }
 
@@ -209,20 +211,6 @@ void RequestLoop::look_for_backlog(Clock::time_point now) {
   // A lone caller, too, has two requests under way now and then, but hardly at two looks running.
   if ((overlap && saw_overlap_) || (is_queued && recent_requests_ == 0)) note_crowd(now);
   saw_overlap_ = overlap;
-}
-
-// Not for the watcher, which must never block, nor before the reply, which the caller may be
-// waiting for with the very lock that /proc needs.
-void RequestLoop::escort_caller(Lock& lock) {
-  const auto is_alone = [this] {
-    return readers_ == 0 && busy_ == 1 && !stopping_ && !is_crowded(Clock::now());
-  };
-  if (!is_alone()) return;
-  const pid_t caller = last_caller_;
-  lock.unlock();
-  const std::optional<int> core = last_core_of(caller);
-  lock.lock();
-  if (core && is_alone()) escort_.follow(*core);
 }
 
 void RequestLoop::end_servers(Lock& lock) {

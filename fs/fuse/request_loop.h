@@ -1,12 +1,14 @@
 #pragma once
 
+#include <atomic>
+#include <chrono>
 #include <condition_variable>
 #include <functional>
 #include <list>
 #include <mutex>
 #include <thread>
 
-#include "fs/fuse/escort.h"
+#include "fs/fuse/wire.h"
 
 struct fuse_session;
 
@@ -15,9 +17,9 @@ namespace dictfs::fs::fuse {
 // Serves a session's requests with as few threads as they need. libfuse's own loop wakes its
 // threads in turn, each with cold caches, and cannot be stopped from another thread.
 //
-// While requests come one at a time, one thread serves them, under an Escort. When the mount is
-// *crowded*, a thread that takes a request calls another to wait for the next. The thread in run()
-// looks every 2 ms for a request that is held up behind another.
+// While requests come one at a time, one thread serves them. When the mount is *crowded*, a
+// thread that takes a request calls another to wait for the next. The thread in run() looks every
+// 2 ms for a request that is held up behind another.
 class RequestLoop {
  public:
   explicit RequestLoop(fuse_session* session);
@@ -29,7 +31,7 @@ class RequestLoop {
 
   // Requests are served for as long as a handler is waiting for them.
   void stop();
-  // Writes a reply or notification as writev() would, or has the escort do it.
+  // Writes a reply or notification as writev() would.
   ssize_t send(Message message);
   // Calls `wait`, which waits for other requests, with a thread to take the place of this one.
   // Does nothing, and returns false, if too many are waiting or after stop().
@@ -54,15 +56,14 @@ class RequestLoop {
   void begin_request(const RequestSummary& request);
   void watch(Lock& lock);
   void look_for_backlog(Clock::time_point now);
-  void escort_caller(Lock& lock);
   void end_servers(Lock& lock);
 
   void serve(Server& self);
   void note_answer();
+  void poll_for_request() const;
 
   fuse_session* session_;
   const int device_;
-  Escort escort_;
   std::atomic<size_t> unanswered_ = 0;
 
   std::mutex mutex_;  // Guards all below.
@@ -79,7 +80,6 @@ class RequestLoop {
   bool stopping_ = false;
   bool is_watching_ = false;
   bool saw_overlap_ = false;
-  bool escort_is_due_ = false;
   size_t recent_requests_ = 0;  // Since the last look.
   pid_t last_caller_ = 0;
   Clock::time_point crowded_until_;

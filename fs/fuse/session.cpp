@@ -60,8 +60,10 @@ void on_init(void* context, fuse_conn_info* connection) {
   mount.lists_without_opening = (connection->capable & FUSE_CAP_NO_OPENDIR_SUPPORT) != 0;
 }
 
-// Has libfuse's messages to the kernel pass through the loop.
-void route_messages(fuse_session* session) {
+// Has the session's messages to the kernel pass through the loop.
+void route_messages(fuse_session* session, int mounted) {
+  Descriptor copy(fcntl(mounted, F_DUPFD_CLOEXEC, 0));
+  if (!copy) throw Error::io(errno, "cannot copy the descriptor of /dev/fuse");
   const fuse_custom_io calls{
       .writev =
           [](int /*device*/, iovec* pieces, int count, void* context) {
@@ -69,8 +71,8 @@ void route_messages(fuse_session* session) {
           },
       .read = [](int device, void* buffer, size_t size_bytes,
                  void* /*context*/) { return read(device, buffer, size_bytes); }};
-  if (fuse_session_custom_io(session, &calls, fuse_session_fd(session)) != 0)
-    throw std::bad_alloc();
+  if (fuse_session_custom_io(session, &calls, copy.get()) != 0) throw std::bad_alloc();
+  copy.release();
 }
 
 std::string device_of(const std::string& mount_point) {
@@ -131,6 +133,8 @@ struct EndSession {
 
 struct Session::Parts {
   Mount mount;
+  // libfuse lets a session either mount or do its I/O through us, so there is one for each.
+  std::unique_ptr<fuse_session, EndSession> mounter;
   std::unique_ptr<fuse_session, EndSession> session;
   std::optional<RequestLoop> loop;
   std::atomic<bool> ended = false;
@@ -143,16 +147,18 @@ Session::Session(Filesystem& filesystem, const MountSettings& settings)
   add_attribute_handlers(handlers);
   add_file_handlers(handlers);
   add_flag_handlers(handlers);
-  Arguments arguments(settings);
+  const auto new_session = [&] {
+    return fuse_session_new(Arguments(settings).get(), &handlers, sizeof handlers, &parts_->mount);
+  };
   parts_->mount.reads_synchronously = std::ranges::count(settings.options, kSyncRead) > 0;
 
   std::string messages;
   setup_messages = &messages;
   fuse_set_log_func(on_library_message);
-  parts_->session.reset(
-      fuse_session_new(arguments.get(), &handlers, sizeof handlers, &parts_->mount));
-  const bool mounted = parts_->session &&
-                       fuse_session_mount(parts_->session.get(), settings.mount_point.c_str()) == 0;
+  parts_->session.reset(new_session());
+  if (parts_->session) parts_->mounter.reset(new_session());
+  const bool mounted = parts_->mounter &&
+                       fuse_session_mount(parts_->mounter.get(), settings.mount_point.c_str()) == 0;
   setup_messages = nullptr;
   if (!mounted) {
     throw Error::refused(parts_->session ? EPERM : EINVAL,
@@ -160,9 +166,9 @@ Session::Session(Filesystem& filesystem, const MountSettings& settings)
   }
   parts_->mount.device = device_of(settings.mount_point);
   allow_larger_readahead(parts_->mount.device);
+  route_messages(parts_->session.get(), fuse_session_fd(parts_->mounter.get()));
   parts_->mount.loop = &parts_->loop.emplace(parts_->session.get());
   parts_->mount.kernel_cache.attach(parts_->session.get(), *parts_->loop);
-  route_messages(parts_->session.get());
 }
 
 Session::~Session() = default;

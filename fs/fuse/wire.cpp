@@ -53,8 +53,6 @@ RequestSummary summarize(ByteView request) {
     const auto write = fields_of<fuse_write_in>(body);
     summary.is_streaming = is_streaming(write);
     summary.is_unprivileged_write = (write.write_flags & FUSE_WRITE_KILL_SUIDGID) != 0;
-  } else if (header.opcode == FUSE_RELEASE || header.opcode == FUSE_RELEASEDIR) {
-    summary.is_awaited = false;
   } else if (header.opcode == FUSE_INIT) {
     summary.offers_privilege_dropping =
         (fields_of<fuse_init_in>(body).flags & FUSE_HANDLE_KILLPRIV_V2) != 0;

@@ -15,7 +15,6 @@ namespace dictfs::fs::fuse {
 
 struct RequestSummary {
   pid_t caller = 0;           // A thread. 0 if the kernel asks on its own behalf.
-  bool is_awaited = true;     // Somebody sleeps until the reply comes.
   bool is_streaming = false;  // A large read or write far into a file, so seldom the only one.
   bool is_unprivileged_write = false;
   bool is_unnamed_create = false;          // O_TMPFILE. See translate().

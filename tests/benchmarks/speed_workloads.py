@@ -152,10 +152,13 @@ def random_overwrites(trial, sync, count=None):
     count = count or len(expected) // PAGE // (12 if sync else 1)
     writes = random_pages(trial.random, trial.inputs.data, len(expected), count)
     with trial.timed_through_unmount(), opened(trial.path / "file") as file:
+        start = time.perf_counter()
         for page, offset in writes:
             os.pwrite(file, page, offset)
             if sync:
                 os.fsync(file)
+        if sync:
+            trial.details = {"without the unmount, /s": count / (time.perf_counter() - start)}
     for page, offset in writes:
         expected[offset:offset + PAGE] = page
     verify((trial.path / "file").read_bytes() == expected)

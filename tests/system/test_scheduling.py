@@ -1,4 +1,4 @@
-"""Where the server's threads run, and that no request is left waiting because of it."""
+"""The server's request threads leave no request waiting, and rest when there is none."""
 
 import contextlib
 import os
@@ -26,20 +26,6 @@ def keep_to_two_cores():
     os.sched_setaffinity(0, before)
 
 
-def core_sets(volume):
-    found = []
-    for thread in os.listdir(f"/proc/{volume.pid}/task"):
-        with contextlib.suppress(ProcessLookupError):
-            found.append(os.sched_getaffinity(int(thread)))
-    return found
-
-
-def core_sets_during(seconds, volume):
-    deadline = time.monotonic() + seconds
-    while time.monotonic() < deadline:
-        yield from core_sets(volume)
-
-
 @contextlib.contextmanager
 def running(*command, core=None):
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
@@ -51,24 +37,16 @@ def running(*command, core=None):
             process.kill()
 
 
-def asking(volume, core):
-    """From another process: on a busy core, the caller may sleep through all of its escort."""
-    script = "import os, sys\nwhile True: os.statvfs(sys.argv[1])"
-    return running(sys.executable, "-c", script, volume.path, core=core)
+def test_the_server_stops_polling_when_its_caller_has_stopped_asking(volume):
+    def ticks():
+        with open(f"/proc/{volume.pid}/stat") as status:
+            return sum(map(int, status.read().rpartition(")")[2].split()[11:13]))
 
-
-def test_a_lone_caller_is_served_on_its_core_and_nothing_stays_pinned(volume):
-    for core in CORES:
-        with asking(volume, core):
-            assert {core} in core_sets_during(60, volume)
-    wait_until(lambda: all(cores == set(CORES) for cores in core_sets(volume)), "its release")
-
-
-def test_the_server_keeps_to_the_cores_that_it_was_given(new_volume):
-    os.sched_setaffinity(0, {CORES[0]})
-    volume = new_volume()
-    with asking(volume, CORES[1]):
-        assert all(cores == {CORES[0]} for cores in core_sets_during(0.5, volume))
+    for _ in range(2000):
+        os.statvfs(volume.path)
+    before = ticks()
+    time.sleep(1)
+    assert ticks() - before < os.sysconf("SC_CLK_TCK") / 4
 
 
 def test_reads_and_unmount_finish_while_other_work_wants_every_core(volume):

@@ -1,4 +1,4 @@
 test('fuse',
-  executable('fuse_test', 'escort_test.cpp', 'refused_writes_test.cpp', 'wire_test.cpp',
+  executable('fuse_test', 'refused_writes_test.cpp', 'wire_test.cpp',
     dependencies: [fuse_front_dep, test_store_dep, gtest_dep], override_options: test_options),
   suite: 'unit')
