@@ -13,7 +13,7 @@ class RangeCache {
  public:
   // The most that one request fetches.
   static constexpr uint64_t kBlockBytes = 2 * kMiB;
-  static constexpr uint64_t kCapacityBytes = 32 * kMiB;
+  static constexpr uint64_t kCapacityBytes = 40 * kMiB;
 
   // `explain_absence` may throw a better reason for a missing object than damage.
   RangeCache(Vault& vault, std::function<void()> explain_absence);
