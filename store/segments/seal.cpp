@@ -256,7 +256,8 @@ std::optional<SegmentImage> examine_segment(SegmentStore& segments, uint64_t sto
                                             SegmentName name) {
   const uint64_t seed = seed_of(store_id, name);
   std::set<uint64_t> unreadable;
-  const Bytes stored = read_what_is_left(segments, name, unreadable);
+  Bytes stored = read_what_is_left(segments, name, unreadable);
+  const uint64_t stored_bytes = stored.size();
   const auto block_at = [](const Bytes& all, uint64_t offset) {
     return ByteView(all).subspan(offset, kBlockBytes);
   };
@@ -265,16 +266,20 @@ std::optional<SegmentImage> examine_segment(SegmentStore& segments, uint64_t sto
     footer = parse_footer(block_at(stored, block * kBlockBytes), seed, block * kBlockBytes);
   }
   if (!footer) return std::nullopt;
-  SegmentImage image{.bytes = stored, .content_bytes = footer->shape.content_bytes};
+  // These tell afterwards which blocks were mended, in place of a second copy of the segment.
+  std::vector<uint64_t> hashes(stored_bytes / kBlockBytes);
+  for (size_t block = 0; block < hashes.size(); ++block)
+    hashes[block] = hash_bytes(block_at(stored, block * kBlockBytes), seed);
+  SegmentImage image{.bytes = std::move(stored), .content_bytes = footer->shape.content_bytes};
   image.bytes.resize(footer->shape.file_bytes());
   if (!mend(image.bytes, *footer, seed)) return image;
   for (uint64_t offset = 0; offset < image.bytes.size(); offset += kBlockBytes) {
-    if (offset + kBlockBytes > stored.size() || unreadable.contains(offset) ||
-        as_text(block_at(stored, offset)) != as_text(block_at(image.bytes, offset))) {
+    if (offset + kBlockBytes > stored_bytes || unreadable.contains(offset) ||
+        hashes[offset / kBlockBytes] != hash_bytes(block_at(image.bytes, offset), seed)) {
       image.wrong_blocks.push_back(offset);
     }
   }
-  const bool is_sound = image.wrong_blocks.empty() && stored.size() == image.bytes.size();
+  const bool is_sound = image.wrong_blocks.empty() && stored_bytes == image.bytes.size();
   image.state = is_sound ? SegmentImage::State::sound : SegmentImage::State::mended;
   return image;
 }

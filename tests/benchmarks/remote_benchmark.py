@@ -24,12 +24,20 @@ from support.volume import Volume
 OBJECT_MIB = 16
 PARALLEL = 8
 RANDOM_READS = 100
+NOISE = samples.noise(MIB)
 
 
 def seconds_for(work):
     start = time.monotonic()
     work()
     return time.monotonic() - start
+
+
+def distinct_noise(number):
+    """A MiB unlike any other. Making new noise would take the cores from what is measured."""
+    table = list(range(256))
+    random.Random(number).shuffle(table)
+    return NOISE.translate(bytes(table))
 
 
 def plain_transfers(ceph, proxy, mib):
@@ -66,7 +74,7 @@ def measure(ceph, proxy, remote, arguments):
     def write(places, seed):
         with open(volume / "file", "r+b", buffering=0) as file:
             for place in places:
-                os.pwrite(file.fileno(), samples.noise(MIB, place + seed), place * MIB)
+                os.pwrite(file.fileno(), distinct_noise(place + seed), place * MIB)
                 look()
         sync(volume)
 
