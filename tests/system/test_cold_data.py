@@ -5,7 +5,7 @@ import time
 
 import pytest
 from support import samples
-from support.checks import assert_content, pages_by
+from support.checks import assert_content, pages_by, wait_idly_until
 from support.host import MIB, wait_until
 from support.program import dictfs
 
@@ -17,15 +17,6 @@ def method_pages(volume, name, method):
 def segment_bytes(volume):
     stats = volume.stats()
     return stats["data_bytes"] + stats["reclaimable_bytes"]
-
-
-def wait_idly_until(condition, what):
-    """Asking is use, so it leaves the mount alone for ever longer in between."""
-    for pause in (3.5, 4, 5, 8, 15, 30, 45):
-        time.sleep(pause)
-        if condition():
-            return
-    raise AssertionError(f"gave up waiting for {what}")
 
 
 def test_archive_mode_by_option_attribute_and_command(new_volume):

@@ -7,6 +7,7 @@ import threading
 
 import pytest
 from support import samples
+from support.checks import pages_by, wait_idly_until
 from support.host import KIB, MIB, PAGE, wait_until
 from support.program import dictfs
 from support.remote import status, sync
@@ -53,6 +54,24 @@ def test_a_filled_store_opens_elsewhere_with_its_snapshots_and_without_its_data(
     (other / "more").write_bytes(b"more")
     other.fsck()
     assert (remote.reader() / "more").read_bytes() == b"more"
+
+
+@pytest.mark.time_limit(240)
+def test_recompressing_in_the_background_downloads_nothing(remote, proxy):
+    writer = remote.writer()
+    (writer / "far").write_bytes(samples.text(2 * MIB))
+    writer.flush()
+    with open(writer / "far", "r+b", buffering=0) as file:
+        for offset in range(0, 2 * MIB, 2 * PAGE):
+            os.pwrite(file.fileno(), samples.text(PAGE, offset + 1), offset)
+    writer.compact()
+    writer.unmount()
+    volume = remote.successor()
+    volume.remount("mode=fast,background=default,background_after=1")
+    proxy.take_requests()
+    (volume / "near").write_bytes(samples.json_lines(64 * KIB))
+    wait_idly_until(lambda: "lz4" not in pages_by(volume.stats("near"), "methods"), "the pass")
+    assert sum(request.reply_bytes for request in proxy.take_requests()) < 100 * KIB
 
 
 def test_readers_follow_at_each_mount_and_write_nothing(remote, proxy):

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import time
 
 
 @contextlib.contextmanager
@@ -24,6 +25,15 @@ def assert_content(path, expected):
         raise AssertionError(
             f"{path} has {len(actual)} bytes for {len(expected)} expected, and differs at {offset}"
         )
+
+
+def wait_idly_until(condition, what):
+    """Asking is use, so it leaves the mount alone for ever longer in between."""
+    for pause in (3.5, 4, 5, 8, 15, 30, 45):
+        time.sleep(pause)
+        if condition():
+            return
+    raise AssertionError(f"gave up waiting for {what}")
 
 
 def pages_by(stats, table):
