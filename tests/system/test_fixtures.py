@@ -6,60 +6,24 @@ new fixtures beside these.
 
 The store has the snapshots "one" and "two", and later changes. The full stream is of "one", the
 incremental one leads to "two", and the image is of "two". Their content is synthetic.
-format-2.json lists the three trees, each as its difference from the one before.
 """
 
-import fcntl
-import json
-import os
 import shutil
-import struct
 
 import pytest
-from support import calls, samples
+from support import samples
 from support.host import KIB, PAGE
-from support.program import ROOT, dictfs, dictfs_json
-from support.trees import assert_same_tree, describe
+from support.program import dictfs, dictfs_json
+from support.released import FIXTURES, assert_holds, assert_shows
 
-FIXTURES = ROOT / "tests/fixtures"
-FS_IOC_GETFLAGS = 0x80086601
 METHODS = {"raw", "fill", "lz4", "zstd", "zstd-x86", "lzarith", "rle", "arith", "lzrun", "mask",
            "lzw", "bitsplit", "records"}
 DICTIONARY_KINDS = {"static", "first", "strided", "learned", "catenated", "adjacent", "similar"}
 
 
-def listing(root):
-    """describe() with chattr flags and holes, in a form that JSON can hold."""
-    entries = describe(root)
-    for name, entry in entries.items():
-        entry["owner"] = list(entry["owner"])
-        entry["attributes"] = {key: value.hex() for key, value in entry["attributes"].items()}
-        if entry["mode"][0] not in "-d":
-            continue
-        with calls.opened(root / name, os.O_RDONLY) as file:
-            (entry["flags"],) = struct.unpack("I4x", fcntl.ioctl(file, FS_IOC_GETFLAGS, bytes(8)))
-            if entry["mode"][0] == "-":
-                entry["data"] = [list(span) for span in calls.data_ranges(file)]
-    return entries
-
-
-@pytest.fixture(scope="module")
-def recorded():
-    trees, tree = {}, {}
-    for name, changes in json.loads((FIXTURES / "format-2.json").read_text()).items():
-        trees[name] = tree = {path: entry for path, entry in (tree | changes).items() if entry}
-    return trees
-
-
 @pytest.fixture
 def store(folder):
     return shutil.copytree(FIXTURES / "format-2", folder / "store")
-
-
-def assert_holds(volume, recorded, live="live"):
-    for name in ("one", "two"):
-        assert_same_tree(recorded[name], listing(volume / ".snapshots" / name))
-    assert_same_tree(recorded[live], listing(volume.path))
 
 
 def files_of(store):
@@ -85,15 +49,14 @@ def test_the_store_is_clean_and_has_every_kind_of_record(store):
     assert "own" in [one["name"] for one in dictfs_json("dict", "list", store)["dictionaries"]]
 
 
-def test_a_read_only_mount_shows_the_recorded_trees_and_changes_nothing(
-        store, new_volume, recorded):
+def test_a_read_only_mount_shows_the_recorded_trees_and_changes_nothing(store, new_volume):
     volume = new_volume("ro", store=store)
-    assert_holds(volume, recorded)
+    assert_holds(volume)
     volume.unmount()
     assert files_of(store) == files_of(FIXTURES / "format-2")
 
 
-def test_the_store_can_be_written_to_and_tidied(store, new_volume, recorded):
+def test_the_store_can_be_written_to_and_tidied(store, new_volume):
     volume = new_volume(store=store)
     contents = {"new": samples.json_lines(50_000), "copy": (volume / "noise").read_bytes()}
     for name, content in contents.items():
@@ -111,7 +74,7 @@ def test_the_store_can_be_written_to_and_tidied(store, new_volume, recorded):
     volume.fsck()
     volume.mount()
     assert {name: (volume / "public" / name).read_bytes() for name in contents} == contents
-    assert_same_tree(recorded["two"], listing(volume / ".snapshots/two"))
+    assert_shows(volume / ".snapshots/two", "two")
 
 
 @pytest.mark.parametrize("pattern", ["*.seg", "*.meta"])
@@ -125,25 +88,25 @@ def test_parity_heals_a_damaged_stretch(store, pattern):
     dictfs("fsck", store)
 
 
-def test_the_database_is_rebuilt_from_the_log(store, new_volume, recorded):
+def test_the_database_is_rebuilt_from_the_log(store, new_volume):
     (store / "metadata.mdb").unlink()
     report = dictfs_json("fsck", "--repair", store, status=1)
     assert not any(problem["loss"] for problem in report["problems"])
     dictfs("fsck", store)
-    assert_holds(new_volume("ro", store=store), recorded)
+    assert_holds(new_volume("ro", store=store))
 
 
-def test_the_image_is_clean_and_shows_the_recorded_tree(folder, new_volume, recorded):
+def test_the_image_is_clean_and_shows_the_recorded_tree(folder, new_volume):
     image = shutil.copy(FIXTURES / "format-2.image", folder)
     dictfs("fsck", image)
     stats = dictfs_json("stats", image)
     assert "lzarith" in used(stats["methods"])
     assert {"learned", "adjacent", "similar"} <= used(stats["dictionaries"])
-    assert_same_tree(recorded["two"], listing(new_volume(store=image).path))
+    assert_shows(new_volume(store=image).path, "two")
 
 
 @pytest.mark.parametrize("parent", ["received", "original"])
-def test_the_streams_are_received(folder, store, new_volume, recorded, parent):
+def test_the_streams_are_received(folder, store, new_volume, parent):
     def receive(name, *options):
         with open(FIXTURES / f"format-2-{name}.stream", "rb") as stream:
             dictfs("receive", copy, *options, stdin=stream)
@@ -159,4 +122,4 @@ def test_the_streams_are_received(folder, store, new_volume, recorded, parent):
         receive("incremental", "--force")
     dictfs("fsck", copy)
     assert snapshots_of(copy) == snapshots_of(store)
-    assert_holds(new_volume("ro", store=copy), recorded, live="two")
+    assert_holds(new_volume("ro", store=copy), live="two")

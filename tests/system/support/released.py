@@ -1,26 +1,50 @@
-"""Where the samples of a released format lie, and what each of their trees must show."""
+"""What the fixtures of format 2 must show."""
 
+import fcntl
+import functools
 import json
+import os
+import struct
 from pathlib import Path
 
-from support.program import ROOT, run
+from support import calls
+from support.program import ROOT
 from support.trees import assert_same_tree, describe
+from support.volume import Volume
 
-FORMAT_2 = ROOT / "tests/fixtures/format-2"
+FIXTURES = ROOT / "tests/fixtures"
+FS_IOC_GETFLAGS = 0x80086601
 
 
-def picture_of(root: Path) -> dict:
-    """All that a mount shows of a tree, as JSON can hold it."""
-    entries = json.loads(json.dumps(describe(root), default=bytes.hex))
+def listing(root: Path) -> dict:
+    """describe() with chattr flags and holes, in a form that JSON can hold."""
+    entries = describe(root)
     for name, entry in entries.items():
-        if entry["mode"][0] in "-d":
-            entry["flags"] = run("lsattr", "-d", root / name).stdout.split()[0].replace("-", "")
+        entry["owner"] = list(entry["owner"])
+        entry["attributes"] = {key: value.hex() for key, value in entry["attributes"].items()}
+        if entry["mode"][0] not in "-d":
+            continue
+        with calls.opened(root / name, os.O_RDONLY) as file:
+            (entry["flags"],) = struct.unpack("I4x", fcntl.ioctl(file, FS_IOC_GETFLAGS, bytes(8)))
+            if entry["mode"][0] == "-":
+                entry["data"] = [list(span) for span in calls.data_ranges(file)]
     return entries
 
 
-def recorded(key: str):
-    return json.loads((FORMAT_2 / "expected.json").read_text())[key]
+@functools.cache
+def recorded_trees() -> dict[str, dict]:
+    """format-2.json lists the three trees, each as its difference from the one before."""
+    trees, tree = {}, {}
+    for name, changes in json.loads((FIXTURES / "format-2.json").read_text()).items():
+        trees[name] = tree = {path: entry for path, entry in (tree | changes).items() if entry}
+    return trees
 
 
 def assert_shows(root: Path, tree: str) -> None:
-    assert_same_tree(recorded("trees")[tree], picture_of(root))
+    assert_same_tree(recorded_trees()[tree], listing(root))
+
+
+def assert_holds(volume: Volume, live: str = "live") -> None:
+    for name in ("one", "two"):
+        assert_shows(volume / ".snapshots" / name, name)
+    assert_shows(volume.path, live)
