@@ -152,6 +152,17 @@ def test_umount_of_an_absolute_path_reports_a_failure_as_the_manual_says(script)
     """)
 
 
+def test_umount_of_a_bind_mount_says_nothing(script):
+    script(WITH_HELPERS + """
+        mkdir mount other
+        mount -t dictfs "$1/store" "$1/mount" -o x-dictfs
+        mount --bind mount other
+        umount.fuse.dictfs other 2> said
+        cmp said /dev/null
+        umount mount
+    """)
+
+
 def test_remount_goes_read_only_and_back_and_commits(script):
     script(WITH_HELPERS + """
         mkdir mount

@@ -141,9 +141,13 @@ void unmount_unreachable(const MountEntry& mount, bool has_other_view) {
                   is_synced ? ", and all that was written before this command is durable" : ""));
 }
 
-void unmount(const MountEntry& mount) {
-  if (mount.is_dead()) return clear_dead_mount(mount);
-  const auto other = other_view_of(mount);
+// Returns another place where the store is still mounted, if there is one.
+std::optional<MountEntry> unmount(const MountEntry& mount) {
+  if (mount.is_dead()) {
+    clear_dead_mount(mount);
+    return std::nullopt;
+  }
+  auto other = other_view_of(mount);
   const auto server = MountServer::find(mount);
   if (!server) {
     unmount_unreachable(mount, other.has_value());
@@ -153,23 +157,28 @@ void unmount(const MountEntry& mount) {
   } else {
     detach_and_await_close(mount, *server);
   }
-  if (other) log_info("the store is still mounted at {}", other->mount_point);
+  return other;
+}
+
+std::optional<MountEntry> unmount_as_asked(const Arguments& arguments) {
+  const MountEntry mount = find_mount(arguments.get("DIR"));
+  if (!arguments.has("--lazy")) return unmount(mount);
+  detach(mount.mount_point, true);
+  return std::nullopt;
 }
 
 int run_unmount(const Arguments& arguments) {
-  const MountEntry mount = find_mount(arguments.get("DIR"));
-  if (arguments.has("--lazy")) {
-    detach(mount.mount_point, true);
-  } else {
-    unmount(mount);
-  }
+  if (const auto other = unmount_as_asked(arguments))
+    log_info("the store is still mounted at {}", other->mount_point);
   return 0;
 }
 
 int run_unmount_helper(const Arguments& arguments) {
   if (arguments.has("-N")) enter_mount_namespace(arguments.get("-N"));
   try {
-    return run_unmount(arguments);
+    // Like umount(8) itself, this says nothing when it succeeds.
+    unmount_as_asked(arguments);
+    return 0;
   } catch (const Error& error) {
     const auto place = error.code() == EBUSY ? locate(arguments.get("DIR")) : std::nullopt;
     if (!arguments.has("-r") || !place || !place->is_mount_point()) throw;
