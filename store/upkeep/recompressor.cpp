@@ -52,7 +52,7 @@ class Recompressor::Pass {
     // Pages that lose their dictionary may bring in a built-in one, which has to repay itself too.
     for (int turn = 0; turn < 3; ++turn) {
       const size_t dropped = rules_.dropped().size();
-      rules_.drop_costly_dictionaries(parts_.loader, report_);
+      rules_.drop_costly_dictionaries(parts_.loader, reach(), report_);
       if (turn > 0 && rules_.dropped().size() == dropped) break;
       for (const DictionaryId id : rules_.dropped()) compressor_.remove_candidate(id);
       rewrite_stale_runs(false);
@@ -75,12 +75,21 @@ class Recompressor::Pass {
   codecs::Mode default_mode() const { return cold_ ? cold_->mode : parts_.options.mode.get(); }
 
   // Work that nobody asked for fetches nothing from a bucket.
+  StoredPages::Reach reach() const {
+    return cold_ ? StoredPages::Reach::folder : StoredPages::Reach::anywhere;
+  }
+
   bool may_take(const ChunkVisit& visit, PageLocator& locator, RunId id, const Run& run) const {
     if (!cold_) return true;
     if (id >= cold_->runs_below && visit.changed >= cold_->files_changed_before) return false;
-    const auto slot = std::ranges::find_if(run.slots, &Run::Slot::is_needed);
-    return slot != run.slots.end() && !parts_.loader.is_far(locator.locate_record(
-                                          {id, static_cast<size_t>(slot - run.slots.begin())}));
+    bool is_near = false;
+    for (size_t slot = 0; slot < run.slots.size(); ++slot) {
+      // The records lie together, but each can have its bases elsewhere.
+      if (!run.slots[slot].is_needed() || (is_near && run.slots[slot].bases.empty())) continue;
+      if (parts_.loader.is_far(locator.locate_record({id, slot}))) return false;
+      is_near = true;
+    }
+    return is_near;
   }
 
   void visit_chunks(std::optional<codecs::Mode> mode, FunctionRef<void(const ChunkVisit&)> visit) {

@@ -99,7 +99,8 @@ void RewriteRules::drop_retired_dictionaries() {
   }
 }
 
-void RewriteRules::drop_costly_dictionaries(PageLoader& loader, const ProgressCallback& progress) {
+void RewriteRules::drop_costly_dictionaries(PageLoader& loader, StoredPages::Reach reach,
+                                            const ProgressCallback& progress) {
   const Stored stored = directory_.list();
   std::map<DictionaryId, Suspect> suspects;
   for (const auto& [id, info] : stored) {
@@ -117,6 +118,9 @@ void RewriteRules::drop_costly_dictionaries(PageLoader& loader, const ProgressCa
   for (const auto& [id, suspect] : suspects) {
     progress(state);
     ++state.done;
+    const auto is_far = [&](const auto& sample) { return loader.is_far(sample.first); };
+    if (reach == StoredPages::Reach::folder && std::ranges::any_of(suspect.samples, is_far))
+      continue;
     try {
       if (costs_more_than_it_saves(suspect, reader)) dropped_.insert(id);
     } catch (const Error& error) {

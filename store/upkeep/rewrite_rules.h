@@ -6,6 +6,7 @@
 
 #include "base/progress.h"
 #include "store/data/page_loader.h"
+#include "store/data/stored_pages.h"
 
 namespace dictfs::store {
 
@@ -19,8 +20,10 @@ class RewriteRules {
   uint64_t survey_files(const ProgressCallback& progress);
   // These have the pages of some dictionaries be encoded without them: those that the user has
   // removed, and those that take more room than they save.
+  // One that cannot be weighed within `reach` stays.
   void drop_retired_dictionaries();
-  void drop_costly_dictionaries(PageLoader& loader, const ProgressCallback& progress);
+  void drop_costly_dictionaries(PageLoader& loader, StoredPages::Reach reach,
+                                const ProgressCallback& progress);
 
   bool is_private(RunId id) const { return private_runs_.contains(id); }
   const std::set<DictionaryId>& dropped() const { return dropped_; }
