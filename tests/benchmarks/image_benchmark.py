@@ -2,7 +2,7 @@
 """Compares images with squashfs, and `dictfs import` with `cp -a` onto btrfs.
 
 size    The image's bytes against squashfs's, with 128 KiB blocks: max mode against zstd, and
-        archive mode against xz.
+        archive mode against xz. Also what a core encodes in `pack`, and decodes in `fsck`.
 reads   Random 4 KiB reads by one thread from the archive image and from the kernel's squashfs xz.
         The image is in the host's cache, and no page of a file is. Needs root.
 import  Until all is durable: into a store, into a mounted one, and by `cp -a` onto btrfs with
@@ -10,6 +10,7 @@ import  Until all is durable: into a store, into a mounted one, and by `cp -a` o
 """
 
 import argparse
+import functools
 import os
 import statistics
 import sys
@@ -32,12 +33,27 @@ def seconds_of(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def processor_seconds_of(work: Callable[[], object]) -> float:
+    def used() -> float:
+        return os.times().children_user + os.times().children_system
+
+    start = used()
+    work()
+    return max(used() - start, 0.01)
+
+
+@functools.cache
+def pack(data: Path, image: Path, mode: str) -> float:
+    """Returns the processor's seconds."""
+    harness.note(f"packing in {mode} mode")
+    return processor_seconds_of(lambda: dictfs("pack", data, image, "--mode", mode))
+
+
 def make_images(data: Path, work: Path, mode: str) -> tuple[Path, Path]:
     """An image in that mode, and squashfs's with the rival method."""
     ours, theirs = work / f"{mode}.dictfs", work / f"{mode}.squashfs"
-    if not ours.exists():
-        harness.note(f"packing in {mode} mode")
-        dictfs("pack", data, ours, "--mode", mode)
+    pack(data, ours, mode)
+    if not theirs.exists():
         run("mksquashfs", data, theirs, "-comp", RIVALS[mode], "-b", "128K", "-quiet")
     return ours, theirs
 
@@ -46,10 +62,14 @@ def compare_sizes(data: Path, work: Path, _repeats: int) -> None:
     file_bytes = harness.file_bytes(data)
     rows = []
     for mode, method in RIVALS.items():
-        ours, theirs = (image.stat().st_size for image in make_images(data, work, mode))
+        image, rival = make_images(data, work, mode)
+        ours, theirs = image.stat().st_size, rival.stat().st_size
         ratios = (file_bytes / ours, file_bytes / theirs, theirs / ours)
-        rows.append([f"{mode} against {method}", *(f"{ratio:.3f}" for ratio in ratios)])
-    harness.print_table(["ratio", "dictfs", "squashfs", "dictfs / squashfs"], rows)
+        times = (pack(data, image, mode), processor_seconds_of(lambda: dictfs("fsck", image)))
+        rates = (harness.figure(file_bytes / harness.MEGABYTE / seconds) for seconds in times)
+        rows.append([f"{mode} against {method}", *(f"{ratio:.3f}" for ratio in ratios), *rates])
+    header = ["ratio", "dictfs", "squashfs", "dictfs / squashfs", "pack, MB/s", "fsck, MB/s"]
+    harness.print_table(header, rows)
 
 
 def compare_reads(data: Path, work: Path, repeats: int) -> None:
