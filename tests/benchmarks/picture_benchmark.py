@@ -17,7 +17,7 @@ from support.program import run
 
 COLOURS = {"dictfs": "#0b62c4", "btrfs": "#b45309", "squashfs": "#57606a"}
 WIDTH, HEIGHT = 640, 340
-LEFT, RIGHT, TOP, BOTTOM = 60, 620, 16, 290
+LEFT, RIGHT, TOP, BOTTOM = 60, 605, 16, 290
 
 
 @dataclass
