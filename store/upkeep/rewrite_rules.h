@@ -20,8 +20,8 @@ class RewriteRules {
   uint64_t survey_files(const ProgressCallback& progress);
   // These have the pages of some dictionaries be encoded without them: those that the user has
   // removed, and those that take more room than they save.
-  // One that cannot be weighed within `reach` stays.
   void drop_retired_dictionaries();
+  // One that cannot be weighed within `reach` stays.
   void drop_costly_dictionaries(PageLoader& loader, StoredPages::Reach reach,
                                 const ProgressCallback& progress);
 
