@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 #include <span>
@@ -28,6 +29,11 @@ inline std::string_view as_text(ByteView bytes) {
 
 inline Bytes copy_of(ByteView bytes) {
   return {bytes.begin(), bytes.end()};
+}
+
+// Returns the end of the copy. For constant bytes, GCC 12's std::ranges::copy moves one at a time.
+inline uint8_t* copy_bytes(ByteView from, uint8_t* to) {
+  return std::copy(from.begin(), from.end(), to);
 }
 
 constexpr uint64_t divide_up(uint64_t value, uint64_t unit) {

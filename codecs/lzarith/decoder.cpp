@@ -130,7 +130,7 @@ const Model& model_of(const Dictionary* dictionary) {
 void decode(ByteView payload, const Dictionary* dictionary, ByteView bases, MutableBytes pages) {
   DICTFS_ASSERT(bases.size() <= kMaxHistoryBytes && pages.size() <= kGroupBytes);
   std::array<uint8_t, kMaxHistoryBytes + kGroupBytes + kPieceBytes> joined;
-  std::ranges::copy(bases, joined.begin());
+  copy_bytes(bases, joined.data());
   RangeDecoder in(payload);
   const Filter filter = Filter::read(in);
   const Model& model = filter.is_table() ? Model::untrained() : model_of(dictionary);

@@ -102,7 +102,7 @@ std::array<uint16_t, 2> NearFinder::insert(size_t at) {
   std::array<uint8_t, kLongHashBytes> padded{};
   const uint8_t* bytes = &joined_[at];
   if (joined_.size() - at < kLongHashBytes) {
-    std::ranges::copy(joined_.subspan(at), padded.begin());
+    copy_bytes(joined_.subspan(at), padded.data());
     bytes = padded.data();
   }
   const auto exchange = [&](size_t table, uint64_t key) {

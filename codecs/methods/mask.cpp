@@ -122,7 +122,7 @@ void decode(ByteView payload, const Dictionary* /*dictionary*/, MutableBytes pag
   in.expect_end();
 
   if (round_count == 0) {
-    std::ranges::copy(rest, page.begin());
+    copy_bytes(rest, page.data());
     return;
   }
   // Round n reads scratch[n % 2], and writes where round n - 1 will read.

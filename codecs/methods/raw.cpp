@@ -10,13 +10,13 @@ namespace {
 std::optional<size_t> encode(ByteView page, const EncodeSettings& /*settings*/,
                              MutableBytes payload) {
   if (page.size() > payload.size()) return std::nullopt;
-  std::ranges::copy(page, payload.begin());
+  copy_bytes(page, payload.data());
   return page.size();
 }
 
 void decode(ByteView payload, const Dictionary* /*dictionary*/, MutableBytes page) {
   ByteReader::require(payload.size() == page.size(), "raw payload has the wrong length");
-  std::ranges::copy(payload, page.begin());
+  copy_bytes(payload, page.data());
 }
 
 }  // namespace

@@ -87,7 +87,7 @@ size_t wrap_block(ByteView payload, size_t decoded_bytes, Frame& frame) {
   ByteReader::require(
       payload.size() <= std::clamp(decoded_bytes, kPageBytes, kGroupBytes) + kMaxGrowthBytes,
       "zstd payload is too long");
-  uint8_t* end = std::ranges::copy(kFrameHeader, frame.data()).out;
+  uint8_t* end = copy_bytes(kFrameHeader, frame.data());
   put_fixed({end, kBlockHeaderBytes}, block_header(payload.size()));
   return std::copy_n(payload.data(), payload.size(), end + kBlockHeaderBytes) - frame.data();
 }

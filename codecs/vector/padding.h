@@ -24,7 +24,7 @@ class PaddedRecord {
  public:
   explicit PaddedRecord(ByteView start, uint8_t padding = 0) {
     bytes_.fill(padding);
-    std::ranges::copy(start, bytes_.begin());
+    copy_bytes(start, bytes_.data());
   }
 
   ByteView view() const { return ByteView(bytes_).first(kRecordBytes); }

@@ -31,7 +31,7 @@ size_t max_bytes_of(Kind kind) {
 
 Uuid read_uuid(ByteReader& in) {
   Uuid uuid;
-  std::ranges::copy(in.bytes(uuid.bytes.size()), uuid.bytes.begin());
+  copy_bytes(in.bytes(uuid.bytes.size()), uuid.bytes.data());
   return uuid;
 }
 

@@ -146,7 +146,7 @@ class Reader {
         continue;
       }
       const auto page = std::make_shared<Page>();
-      std::ranges::copy(in.bytes(in.varint(kPageBytes)), page->begin());
+      copy_bytes(in.bytes(in.varint(kPageBytes)), page->data());
       contents_.pages[place] = {page, contents_.end};
     }
   }

@@ -74,7 +74,7 @@ bool LogReader::read(Position at, MutableBytes out) {
   }
   if (!mended_.empty()) {
     if (at.offset + out.size() > mended_.size()) return false;
-    std::ranges::copy(ByteView(mended_).subspan(at.offset, out.size()), out.begin());
+    copy_bytes(ByteView(mended_).subspan(at.offset, out.size()), out.data());
     return true;
   }
   try {

@@ -80,7 +80,7 @@ void FileEditor::write_step(InodeId id, uint64_t offset, ByteView data, Times ti
     const size_t length = std::min(end, offset_of(advance(index))) - from;
     auto page = std::make_shared_for_overwrite<Page>();
     if (length < kPageBytes) reader_.read_page({id}, index, *page);
-    std::ranges::copy(data.subspan(from - offset, length), &(*page)[from % kPageBytes]);
+    copy_bytes(data.subspan(from - offset, length), &(*page)[from % kPageBytes]);
     pages.push_back({id, index, std::move(page)});
   }
 
@@ -218,14 +218,14 @@ uint64_t FileEditor::copy(FileId source, uint64_t source_offset, InodeId id, uin
       step = rest < kPageBytes ? rest : std::min(kShareStepBytes, offset_of(page_at(rest)));
       shared = share_step(source, source_offset + done, id, offset + done, step, times);
     }
-    if (!shared) copy_bytes(source, source_offset + done, id, offset + done, step, times);
+    if (!shared) copy_content(source, source_offset + done, id, offset + done, step, times);
     done += step;
   }
   return length;
 }
 
-void FileEditor::copy_bytes(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,
-                            uint64_t length, Times times) {
+void FileEditor::copy_content(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,
+                              uint64_t length, Times times) {
   for (uint64_t done = 0; done < length; done += kWriteStepBytes) {
     Bytes bytes(std::min<uint64_t>(kWriteStepBytes, length - done));
     reader_.read(source, source_offset + done, bytes);

@@ -42,8 +42,8 @@ class FileEditor {
   std::vector<PageRange> clearing_steps(InodeId id, PageRange range);
   void clear(InodeId id, PageRange range, std::span<const std::optional<BufferedPage>> ends,
              const std::function<void(Inode&, PageRange)>& adjust);
-  void copy_bytes(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,
-                  uint64_t length, Times times);
+  void copy_content(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,
+                    uint64_t length, Times times);
   bool share_pages(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,
                    uint64_t length, Times times);
   bool share_step(FileId source, uint64_t source_offset, InodeId id, uint64_t offset,

@@ -40,7 +40,7 @@ class Pieces {
 ReadSink copy_to(MutableBytes out, size_t& copied) {
   return [out, &copied](std::span<const ByteView> views) {
     for (const ByteView view : views) {
-      std::ranges::copy(view, &out[copied]);
+      copy_bytes(view, &out[copied]);
       copied += view.size();
     }
   };

@@ -107,7 +107,7 @@ SnapshotInfo SnapshotInfo::decode(ByteView value) {
   const ByteView uuid = fields.bytes(kUuidTag);
   ByteReader::require(uuid.empty() || uuid.size() == info.uuid.bytes.size(),
                       "stored UUID has the wrong length");
-  std::ranges::copy(uuid, info.uuid.bytes.begin());
+  copy_bytes(uuid, info.uuid.bytes.data());
   return info;
 }
 

@@ -28,7 +28,7 @@ void write_settings(ByteWriter& out, const Settings& settings) {
 Settings read_settings(ByteReader& in) {
   const auto text = [&] { return std::string(as_text(in.sized_bytes())); };
   Settings settings{Address::parse(text()), {text(), text(), text(), text()}};
-  std::ranges::copy(in.bytes(sizeof(Secret)), settings.master_key.begin());
+  copy_bytes(in.bytes(sizeof(Secret)), settings.master_key.data());
   for (uint64_t* value :
        {&settings.local_bytes, &settings.max_lag_seconds, &settings.grace_seconds})
     *value = in.varint();

@@ -55,7 +55,7 @@ void write_journal(Directory& directory, const SegmentTarget& target, Vault& vau
     for (ByteReader in(bytes); !in.done();) {
       const auto page = std::make_shared<Page>();
       frame.pages.push_back({InodeId{in.varint()}, PageIndex{in.varint()}, page});
-      std::ranges::copy(in.bytes(kPageBytes), page->begin());
+      copy_bytes(in.bytes(kPageBytes), page->data());
     }
     journal.append(frame);
     journal.sync(journal.end());
