@@ -28,7 +28,7 @@ auto checked(const char* verb, const std::string& path, Call call) {
     const auto result = call();
     if (result >= 0) return result;
     const int code = errno;
-    if (code != EINTR) throw Error::io(code, std::string("cannot ") + verb + " " + path);
+    if (code != EINTR) throw host_error(code, std::string("cannot ") + verb + " " + path);
   }
 }
 
@@ -258,6 +258,12 @@ class HostDirectory final : public Directory {
 };
 
 }  // namespace
+
+Error host_error(int code, const std::string& action) {
+  // A full btrfs says EAGAIN where it cannot tell yet whether a write needs new blocks: over
+  // allocated blocks that are waiting for writeback, and while it takes a snapshot.
+  return Error::io(code == EAGAIN ? ENOSPC : code, action);
+}
 
 Error full_disk_error() {
   return Error::refused(ENOSPC, "the disk that holds the store is full");

@@ -89,6 +89,8 @@ class Directory {
 
 std::unique_ptr<Directory> open_host_directory(const std::string& path);
 
+// The error for a call on one of the store's files that failed with `code`.
+Error host_error(int code, const std::string& action);
 // The refusal (ENOSPC) of work that the disk has no room for.
 Error full_disk_error();
 // Runs `write`. False if it found the disk full.

@@ -81,7 +81,7 @@ void Environment::check(int result) const {
   if (result == MDB_SUCCESS) return;
   if (result == MDB_MAP_FULL) throw Error::io(ENOSPC, path_ + " has reached its size limit");
   if (result == MDB_PANIC) throw Error::io(EIO, "cannot use " + path_ + " after a failed write");
-  if (result > 0 && result != EINVAL) throw Error::io(result, "cannot use " + path_);
+  if (result > 0 && result != EINVAL) throw host_error(result, "cannot use " + path_);
   throw damage(path_, fmt::format("is damaged ({})", mdb_strerror(result)));
 }
 
@@ -218,7 +218,7 @@ void Transaction::put(Table table, ByteView key, ByteView value, ByteView traile
   const unsigned flags = MDB_RESERVE | (is_last ? MDB_APPEND : 0);
   environment_.check(
       environment_.guarded([&] { return mdb_cursor_put(at, &stored_key, &room, flags); }));
-  std::ranges::copy(trailer, std::ranges::copy(value, static_cast<uint8_t*>(room.mv_data)).out);
+  copy_bytes(trailer, copy_bytes(value, static_cast<uint8_t*>(room.mv_data)));
 }
 
 void Transaction::erase_current(Table table) {

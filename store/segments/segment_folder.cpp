@@ -57,7 +57,9 @@ class SegmentFolder final : public SegmentStore {
   }
 
   std::unique_ptr<File> open(SegmentName name) override {
-    return directory_.open(to_string(name), OpenMode::write);
+    // Each commit adds to the log's last block, which must not need a new one on a full disk.
+    const bool is_log = name.kind == SegmentKind::metadata;
+    return directory_.open(to_string(name), is_log ? OpenMode::overwrite : OpenMode::write);
   }
 
   bool create_from_reserve(SegmentName name, Purpose purpose) override {

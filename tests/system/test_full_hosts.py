@@ -10,7 +10,7 @@ from support import calls, samples
 from support.checks import assert_content
 from support.host import KIB, MIB, wait_until
 from support.needs import need_programs
-from support.program import run
+from support.program import dictfs, run
 
 FILE_BYTES = 100 * KIB
 QUOTA_BYTES = 96 * MIB
@@ -33,6 +33,30 @@ while True:
     except OSError:
         size = 4096
         time.sleep(0.001)
+"""
+# While the file $FULL exists, writes to the files whose names end in $REFUSED fail as on btrfs.
+TRY_AGAIN = r"""
+#include <dlfcn.h>
+#include <sys/uio.h>
+#include <unistd.h>
+#include <cerrno>
+#include <cstdlib>
+#include <filesystem>
+static bool refuses(int file) {
+  std::error_code ignored;
+  const std::string path =
+      std::filesystem::read_symlink("/proc/self/fd/" + std::to_string(file), ignored);
+  if (!path.ends_with(getenv("REFUSED")) || access(getenv("FULL"), F_OK) != 0) return false;
+  errno = EAGAIN;
+  return true;
+}
+#define WRAP(name, ...) \
+  refuses(file) ? -1 : ((decltype(&name))dlsym(RTLD_NEXT, #name))(file, __VA_ARGS__)
+ssize_t pwrite(int file, const void* from, size_t n, off_t at) { return WRAP(pwrite, from, n, at); }
+ssize_t pwrite64(int file, const void* from, size_t n, off_t at) {
+  return WRAP(pwrite64, from, n, at);
+}
+ssize_t writev(int file, const iovec* parts, int count) { return WRAP(writev, parts, count); }
 """
 
 
@@ -154,3 +178,32 @@ def test_deleting_makes_room_beside_a_rival_that_keeps_going(host, new_volume):
     calls.fsync(volume.path)
     assert_holds_exactly(volume, [*kept, 30_000], deleted)
     volume.fsck()
+
+
+@pytest.mark.parametrize("host", ["btrfs"], indirect=True)
+def test_the_files_that_a_commit_writes_over_need_no_new_blocks_on_btrfs(host, new_volume):
+    volume = new_volume(store=host.path / "store")
+    for _ in range(2):
+        (volume / "file").write_bytes(b"some")
+        volume.remount()
+    logs = list(volume.store.glob("*.meta"))
+    assert logs
+    for path in [*logs, volume.store / "journal", volume.store / "metadata.mdb"]:
+        assert "C" in run("lsattr", path).stdout.split()[0], path
+
+
+@pytest.mark.parametrize("refused", [".meta", ".mdb"])
+def test_a_host_that_says_try_again_counts_as_full(new_volume, folder, refused):
+    need_programs("g++")
+    library, full = folder / "try_again.so", folder / "full"
+    run("g++", "-std=c++20", "-shared", "-fPIC", "-xc++", "-", "-o", library, input=TRY_AGAIN)
+    volume = new_volume(mount=False)
+    volume.environment = {"LD_PRELOAD": library, "REFUSED": refused, "FULL": full}
+    (volume.mount() / "before").write_bytes(content_of(1))
+    full.touch()
+    assert "full" in dictfs("compact", volume.path, status=1).stderr
+    full.unlink()
+    wait_until(lambda: write_files(volume, [2]), "room")
+    volume.fsck()
+    assert_content(volume.mount() / "before", content_of(1))
+    assert_holds_exactly(volume, [2], [])
