@@ -1,7 +1,9 @@
 project('dictfs', 'cpp',
   version: '1.0.0',
   meson_version: '>= 1.0',
-  default_options: ['cpp_std=c++20', 'optimization=2', 'debug=false', 'warning_level=2', 'werror=true'])
+  # Most of a file's time goes into library headers, so files are compiled many at a time.
+  default_options: ['cpp_std=c++20', 'optimization=2', 'debug=false', 'warning_level=2', 'werror=true',
+    'unity=on', 'unity_size=50'])
 
 cpp = meson.get_compiler('cpp')
 add_project_arguments(

@@ -76,9 +76,12 @@ built_in_dictionaries = custom_target('built_in_dictionaries',
   output: 'built_in_dictionaries.cpp',
   command: [find_program('built_in/generate.py'), '@OUTPUT@', '@INPUT@'])
 
-codecs_lib = static_library('dictfs_codecs', codecs_sources, method_sources, built_in_dictionaries,
-  link_whole: loops_lib,
+codecs_deps = [base_dep, lz4_dep, xxhash_dep, zstd_dep]
+methods_lib = static_library('dictfs_methods', method_sources,
   override_options: apart,
-  dependencies: [base_dep, lz4_dep, xxhash_dep, zstd_dep],
+  dependencies: codecs_deps,
   cpp_pch: precompiled_header)
+codecs_lib = static_library('dictfs_codecs', codecs_sources, built_in_dictionaries,
+  link_whole: [loops_lib, methods_lib],
+  dependencies: codecs_deps)
 codecs_dep = declare_dependency(link_with: codecs_lib, dependencies: [base_dep])

@@ -12,7 +12,7 @@ namespace dictfs::codecs {
 namespace {
 
 // What a store spends beside a payload: on each record, and on each quad of bases.
-constexpr size_t kRecordBytes = 8;
+constexpr size_t kRecordOverheadBytes = 8;
 constexpr size_t kBaseQuadBytes = 10;
 // Bases slow a read down and keep the pages from being bases themselves, so a small gain is a loss.
 constexpr size_t kMinBaseSavingPercent = 20;
@@ -130,7 +130,7 @@ void GroupEncoder::encode_group(size_t first, size_t count) {
   const size_t cost = cost_since(start);
   size_t least_apart = 0;
   for (size_t i = first; i < first + count && least_apart < cost; ++i) {
-    least_apart += least_bytes_by_statistics(run_.pages[i].bytes, space) + kRecordBytes;
+    least_apart += least_bytes_by_statistics(run_.pages[i].bytes, space) + kRecordOverheadBytes;
   }
   if (least_apart >= cost) return;
   const Mark middle = mark();
@@ -172,7 +172,7 @@ void GroupEncoder::add(const Selection& selection, size_t page_count) {
 size_t GroupEncoder::cost_since(Mark start) const {
   size_t cost = 0;
   for (const EncodedGroup& group : std::span(result_.groups).subspan(start.groups)) {
-    cost += kRecordBytes + group.bases.size() * kBaseQuadBytes + group.payload_bytes;
+    cost += kRecordOverheadBytes + group.bases.size() * kBaseQuadBytes + group.payload_bytes;
   }
   return cost;
 }
