@@ -1,6 +1,7 @@
 #include "store/segments/seal.h"
 
 #include <algorithm>
+#include <cstring>
 #include <set>
 
 #include "base/serial.h"
@@ -109,12 +110,13 @@ std::optional<Footer> parse_footer(ByteView block, uint64_t seed, uint64_t offse
 }
 
 // Blocks that the disk cannot read become zeros, and are listed in `unreadable`.
-Bytes read_what_is_left(SegmentStore& segments, SegmentName name, std::set<uint64_t>& unreadable) {
-  Bytes bytes(std::min(segments.size_of(name).value_or(0), kMaxSegmentBytes));
+void read_what_is_left(SegmentStore& segments, SegmentName name, Bytes& bytes,
+                       std::set<uint64_t>& unreadable) {
+  bytes.resize(std::min(segments.size_of(name).value_or(0), kMaxSegmentBytes));
   const auto read = [&](uint64_t offset, uint64_t length, OpenMode mode) {
     const auto part = MutableBytes(bytes).subspan(offset, std::min(length, bytes.size() - offset));
     try {
-      segments.read(name, offset, part, mode);
+      std::ranges::fill(part.subspan(segments.read(name, offset, part, mode)), 0);
       return true;
     } catch (const Error& error) {
       if (!is_damage(error)) throw;
@@ -126,32 +128,42 @@ Bytes read_what_is_left(SegmentStore& segments, SegmentName name, std::set<uint6
   for (uint64_t offset = 0; !is_whole && offset < bytes.size(); offset += kBlockBytes) {
     if (!read(offset, kBlockBytes, OpenMode::read_scattered)) unreadable.insert(offset);
   }
-  return bytes;
 }
 
-// Mends `bytes`, which have the length that the footer gives. False if too much is lost.
-bool mend(Bytes& bytes, const Footer& footer, uint64_t seed) {
+// Mends `bytes`, which have the length that the footer gives, and adds the blocks that it changes
+// to `wrong_blocks`. False if too much is lost.
+bool mend(Bytes& bytes, const Footer& footer, uint64_t seed, std::set<uint64_t>& wrong_blocks) {
   const Shape& shape = footer.shape;
   const size_t data_shards = shape.data_shards();
+  const auto offset_of = [&](size_t i) {
+    return i < data_shards ? shape.data_offset(i) : shape.parity_offset(i - data_shards);
+  };
+  const auto correct = [&](uint64_t offset, ByteView right) {
+    for (; !right.empty(); offset += kBlockBytes, right = right.subspan(kBlockBytes)) {
+      if (std::memcmp(&bytes[offset], right.data(), kBlockBytes) == 0) continue;
+      copy_bytes(right.first(kBlockBytes), &bytes[offset]);
+      wrong_blocks.insert(offset);
+    }
+  };
   Bytes first(shape.lead_bytes());
   ByteWriter(first).bytes(ByteView(bytes).first(shape.data_offset(1)));
   std::vector<MutableBytes> shards;
   std::vector<size_t> lost;
   for (size_t i = 0; i < shape.shards(); ++i) {
-    const uint64_t offset =
-        i < data_shards ? shape.data_offset(i) : shape.parity_offset(i - data_shards);
-    shards.push_back(i == 0 ? first : MutableBytes(bytes).subspan(offset, shape.shard_bytes));
+    shards.push_back(i == 0 ? first : MutableBytes(bytes).subspan(offset_of(i), shape.shard_bytes));
     if (checksum(shards[i], seed + i) != footer.checksums[i]) lost.push_back(i);
   }
   if (lost.size() > shape.parity_shards) return false;
-  if (!lost.empty()) recover_shards(shards, shape.data_shards(), lost);
-  std::ranges::copy(ByteView(first).subspan(shape.lead_bytes()), bytes.begin());
-  const Bytes block = encode_footer(footer, seed);
-  for (size_t copy = 0; copy < kFooterCopies; ++copy) {
-    std::ranges::copy(block, &bytes[shape.footer_offset(copy)]);
+  std::vector<Bytes> recovered(lost.size(), Bytes(shape.shard_bytes));
+  for (size_t i = 0; i < lost.size(); ++i) shards[lost[i]] = recovered[i];
+  if (!lost.empty()) recover_shards(shards, data_shards, lost);
+  for (const size_t i : lost) {
+    if (checksum(shards[i], seed + i) != footer.checksums[i]) return false;
+    correct(offset_of(i), shards[i].subspan(i == 0 ? shape.lead_bytes() : 0));
   }
-  return std::ranges::all_of(
-      lost, [&](size_t i) { return checksum(shards[i], seed + i) == footer.checksums[i]; });
+  const Bytes block = encode_footer(footer, seed);
+  for (size_t copy = 0; copy < kFooterCopies; ++copy) correct(shape.footer_offset(copy), block);
+  return true;
 }
 
 Bytes encode_header(uint64_t store_id, SegmentName name, const Uuid& uuid) {
@@ -181,7 +193,7 @@ std::optional<SegmentHeader> read_segment_header(SegmentStore& segments, Segment
   in.bytes(kHeaderMagic.size() + 4);
   SegmentHeader header{in.fixed(8)};
   in.fixed(8);
-  std::ranges::copy(in.bytes(header.uuid.bytes.size()), header.uuid.bytes.begin());
+  copy_bytes(in.bytes(header.uuid.bytes.size()), header.uuid.bytes.data());
   return stored == encode_header(header.store_id, name, header.uuid) ? std::optional(header)
                                                                      : std::nullopt;
 }
@@ -226,7 +238,7 @@ void seal_segment(File& file, uint64_t store_id, SegmentName name, uint64_t cont
   std::ranges::for_each(parity, add_checksum);
   const Bytes block = encode_footer(footer, seed);
   for (size_t copy = 0; !parity.empty() && copy + 1 < kFooterCopies; ++copy) {
-    std::ranges::copy(block, in_trailer(shape.footer_offset(copy), kBlockBytes).begin());
+    copy_bytes(block, in_trailer(shape.footer_offset(copy), kBlockBytes).data());
   }
   file.write(content_bytes, trailer);
   file.truncate(shape.file_bytes());
@@ -253,32 +265,24 @@ bool is_sealed(SegmentStore& segments, uint64_t store_id, SegmentName name,
 }
 
 std::optional<SegmentImage> examine_segment(SegmentStore& segments, uint64_t store_id,
-                                            SegmentName name) {
+                                            SegmentName name, Bytes buffer) {
   const uint64_t seed = seed_of(store_id, name);
-  std::set<uint64_t> unreadable;
-  Bytes stored = read_what_is_left(segments, name, unreadable);
-  const uint64_t stored_bytes = stored.size();
-  const auto block_at = [](const Bytes& all, uint64_t offset) {
-    return ByteView(all).subspan(offset, kBlockBytes);
-  };
+  std::set<uint64_t> wrong_blocks;
+  read_what_is_left(segments, name, buffer, wrong_blocks);
+  const uint64_t stored_bytes = buffer.size();
+  const uint64_t whole_bytes = stored_bytes / kBlockBytes * kBlockBytes;
   std::optional<Footer> footer;
-  for (uint64_t block = stored.size() / kBlockBytes; !footer && block-- > 0;) {
-    footer = parse_footer(block_at(stored, block * kBlockBytes), seed, block * kBlockBytes);
+  for (uint64_t offset = whole_bytes; !footer && offset > 0;) {
+    offset -= kBlockBytes;
+    footer = parse_footer(ByteView(buffer).subspan(offset, kBlockBytes), seed, offset);
   }
   if (!footer) return std::nullopt;
-  // These tell afterwards which blocks were mended, in place of a second copy of the segment.
-  std::vector<uint64_t> hashes(stored_bytes / kBlockBytes);
-  for (size_t block = 0; block < hashes.size(); ++block)
-    hashes[block] = hash_bytes(block_at(stored, block * kBlockBytes), seed);
-  SegmentImage image{.bytes = std::move(stored), .content_bytes = footer->shape.content_bytes};
+  SegmentImage image{.bytes = std::move(buffer), .content_bytes = footer->shape.content_bytes};
   image.bytes.resize(footer->shape.file_bytes());
-  if (!mend(image.bytes, *footer, seed)) return image;
-  for (uint64_t offset = 0; offset < image.bytes.size(); offset += kBlockBytes) {
-    if (offset + kBlockBytes > stored_bytes || unreadable.contains(offset) ||
-        hashes[offset / kBlockBytes] != hash_bytes(block_at(image.bytes, offset), seed)) {
-      image.wrong_blocks.push_back(offset);
-    }
-  }
+  if (!mend(image.bytes, *footer, seed, wrong_blocks)) return image;
+  for (uint64_t offset = whole_bytes; offset < image.bytes.size(); offset += kBlockBytes)
+    wrong_blocks.insert(offset);
+  image.wrong_blocks.assign(wrong_blocks.begin(), wrong_blocks.lower_bound(image.bytes.size()));
   const bool is_sound = image.wrong_blocks.empty() && stored_bytes == image.bytes.size();
   image.state = is_sound ? SegmentImage::State::sound : SegmentImage::State::mended;
   return image;

@@ -42,8 +42,9 @@ struct SegmentImage {
   std::vector<uint64_t> wrong_blocks;  // The offsets of the 4 KiB blocks that were mended.
 };
 // Nothing if no footer can be found: the segment is missing, not sealed, or has lost them all.
+// The image takes over the memory of `buffer`.
 std::optional<SegmentImage> examine_segment(SegmentStore& segments, uint64_t store_id,
-                                            SegmentName name);
+                                            SegmentName name, Bytes buffer = {});
 // Writes the blocks of a mended image that differ back to their places, durably.
 void restore_segment(SegmentStore& segments, SegmentName name, const SegmentImage& image);
 
