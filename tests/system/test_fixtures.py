@@ -1,19 +1,20 @@
-"""A store, an image and two streams as the first release of format 2 wrote them.
+"""Two stores, an image and two streams as the first release of format 2 wrote them.
 
 Every later release must read them. The files tests/fixtures/format-2* are never to be made again
 or edited: if a test here fails, the program has broken its promise on formats. A new format gets
 new fixtures beside these.
 
 The store has the snapshots "one" and "two", and later changes. The full stream is of "one", the
-incremental one leads to "two", and the image is of "two". Their content is synthetic.
+incremental one leads to "two", and the image is of "two". The second store's mount was killed,
+so its latest changes are only in its journal. All content is synthetic.
 """
 
 import shutil
 
 import pytest
 from support import samples
-from support.host import KIB, PAGE
-from support.program import dictfs, dictfs_json
+from support.host import KIB, PAGE, shows_birth_times
+from support.program import dictfs, dictfs_json, run
 from support.released import FIXTURES, assert_holds, assert_shows
 
 METHODS = {"raw", "fill", "lz4", "zstd", "zstd-x86", "lzarith", "rle", "arith", "lzrun", "mask",
@@ -123,3 +124,32 @@ def test_the_streams_are_received(folder, store, new_volume, parent):
     dictfs("fsck", copy)
     assert snapshots_of(copy) == snapshots_of(store)
     assert_holds(new_volume("ro", store=copy), live="two")
+
+
+@pytest.mark.parametrize("options", ["ro", ""])
+def test_the_killed_store_has_all_that_was_synced(folder, new_volume, options):
+    def lines(word, count):
+        return b"".join(b"%s %d\n" % (word, number) for number in range(count))
+
+    def contents(root):
+        files = (path for path in root.rglob("*") if path.is_file())
+        return {str(path.relative_to(root)): path.read_bytes() for path in files}
+
+    store = shutil.copytree(FIXTURES / "format-2-killed", folder / "store")
+    kept = lines(b"kept", 3000)
+    volume = new_volume(options, store=store)
+    for _ in ("recovering", "recovered"):
+        assert contents(volume.path) == {
+            "kept": kept[:5000] + b"changed" + kept[5007:],
+            "folder/new name": b"renamed",
+            "compressed": lines(b"compressed", 3000),
+            "cut": b"cut 0\ncut ",
+            "waiting": lines(b"waiting", 3000),
+        }
+        before = contents(volume / ".snapshots/before")
+        assert before == {"kept": kept, "deleted": b"gone", "old name": b"renamed"}
+        if shows_birth_times():
+            births = run("stat", "--format=%.9W", volume / "kept", volume / "waiting").stdout
+            assert births.split() == ["1798126738.444294930", "1798126746.636295160"]
+        volume.fsck()
+        volume.mount()

@@ -2,14 +2,13 @@
 
 import errno
 import os
-import re
 import stat
 import subprocess
 
 import pytest
 from support import calls, samples
 from support.checks import assert_content, fails_with
-from support.host import KIB, MIB, run_in_private_namespace, wait_until
+from support.host import KIB, MIB, run_in_private_namespace, shows_birth_times, wait_until
 from support.needs import need_programs, need_root
 from support.program import run
 
@@ -152,7 +151,7 @@ def test_a_handle_never_opens_a_later_file_of_the_same_number(volume, folder):
 
 
 def test_the_birth_time_stays(volume):
-    if tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) < (6, 6):
+    if not shows_birth_times():
         pytest.skip("NOT RUN: FUSE has no statx before Linux 6.6")
     need_root()
     file = volume / "file"

@@ -54,6 +54,11 @@ def detach_all_under(folder):
             detach(path)
 
 
+def shows_birth_times() -> bool:
+    """FUSE has no statx before Linux 6.6."""
+    return tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (6, 6)
+
+
 def disk_usage(path):
     """What `du` counts, in bytes."""
     return int(run("du", "--summarize", "--block-size=1", path).stdout.split()[0])
