@@ -136,3 +136,4 @@ def test_stats_and_analyze_take_several_paths_and_stats_one_in_a_store(volume):
     assert measure("stats", volume.path) == measure("analyze", volume.path) == [*sizes.values()]
     volume.unmount()
     assert measure("stats", volume.store) == [*sizes.values()]
+    assert f"name only {volume.store}" in dictfs("compact", volume.store / "one", status=1).stderr

@@ -52,11 +52,27 @@ Json run_here(const Target& target, const control::Operation& operation, const J
   return reply;
 }
 
+// The folder of the store that `whole` leads into.
+std::optional<std::filesystem::path> store_above(std::filesystem::path whole) {
+  while (whole.has_relative_path()) {
+    whole = whole.parent_path();
+    if (has_store_files(whole)) return whole;
+  }
+  return std::nullopt;
+}
+
+Error absence_of(const std::string& path) {
+  const auto store = store_above(absolute_path(path));
+  if (!store) return Error::refused(ENOENT, "it does not exist; check the path");
+  return Error::refused(ENOENT, fmt::format("this command takes a whole store, so name only {}",
+                                            shell_word(store->string())));
+}
+
 }  // namespace
 
 Target resolve_target(const std::string& path) {
   const auto location = locate(path);
-  if (!location) throw Error::refused(ENOENT, "it does not exist; check the path");
+  if (!location) throw absence_of(path);
   if (location->mount) {
     const bool is_inner_store = !location->is_mount_point() && has_store_files(path);
     if (!is_inner_store) return target_in_mount(location->path, *location->mount);
@@ -82,14 +98,10 @@ Target resolve_inner_target(const std::string& path) {
   const auto location = locate(path);
   if (location && (location->mount || has_store_files(path))) return resolve_target(path);
   const std::string whole = absolute_path(path);
-  for (std::filesystem::path above = whole; above.has_relative_path();) {
-    above = above.parent_path();
-    if (has_store_files(above)) {
-      return {resolve_target(above).store_path,
-              "/" + std::filesystem::path(whole).lexically_relative(above).string()};
-    }
-  }
-  return resolve_target(path);
+  const auto above = store_above(whole);
+  if (!above) return resolve_target(path);
+  return {resolve_target(*above).store_path,
+          "/" + std::filesystem::path(whole).lexically_relative(*above).string()};
 }
 
 std::string inner_path_below(const Target& target, const std::string& path) {

@@ -128,7 +128,7 @@ int run_remove(const Arguments& arguments) {
   const size_t retired = reply.at("retired").size();
   if (removed > 0 || retired == 0) fmt::print("Removed {}.\n", count_of(removed, "dictionary"));
   if (retired > 0) {
-    fmt::print("Retired {} that pages still need; \"dictfs recompress\" frees those pages.\n",
+    fmt::print("Retired {} that pages still need; \"dictfs recompress\" rewrites those pages.\n",
                count_of(retired, "dictionary"));
   }
   return 0;
