@@ -32,7 +32,7 @@ Secret derive_key(const Secret& parent, ByteView label);
 // Argon2id.
 Secret stretch(std::string_view passphrase, ByteView salt, uint64_t passes, uint64_t memory_bytes);
 // XChaCha20-Poly1305. The pair of `key` and `place`, the nonce, must be used for one text only.
-// `out` is kTagBytes longer than `plain`.
+// `out` is kTagBytes longer than `plain`. In both calls, it may start where the input does.
 void encrypt(const Secret& key, uint64_t place, ByteView plain, MutableBytes out);
 // False if `sealed` is not what encrypt() made with that key and place.
 bool decrypt(const Secret& key, uint64_t place, ByteView sealed, MutableBytes out);

@@ -23,11 +23,13 @@ struct RangeCache::Fetch {
   uint64_t first = 0;
   uint64_t end = 0;
   std::atomic<State> state = State::queued;
+  std::atomic<uint64_t> read_bytes = 0;
   // These are set before it is done.
   Vault::Pieces pieces;
   std::optional<Error> failure;
   Clock::time_point expiry = Clock::time_point::max();
 
+  uint64_t size_bytes() const { return (end - first) * kPieceBytes; }
   bool has_expired() const { return state == State::done && Clock::now() >= expiry; }
 };
 
@@ -39,19 +41,27 @@ RangeCache::~RangeCache() {
   workers_.join();
 }
 
+// What has been read goes first: the oldest may be what a stream is about to come back to.
+void RangeCache::evict_one() {
+  auto victim = std::ranges::find_if(
+      arrivals_, [](const auto& fetch) { return fetch->read_bytes >= fetch->size_bytes(); });
+  if (victim == arrivals_.end()) victim = arrivals_.begin();
+  const auto entry = fetches_.find({(*victim)->object.id, (*victim)->end - 1});
+  if (entry != fetches_.end() && entry->second == *victim) fetches_.erase(entry);
+  held_bytes_ -= (*victim)->size_bytes();
+  arrivals_.erase(victim);
+}
+
 std::shared_ptr<RangeCache::Fetch> RangeCache::add(const Object& object, uint64_t first,
                                                    uint64_t end) {
   auto fetch = std::make_shared<Fetch>();
   fetch->object = object;
   fetch->first = first;
   fetch->end = end;
-  const Place last{object.id, end - 1};
-  fetches_[last] = fetch;
-  held_bytes_ += arrivals_.emplace_back(last, (end - first) * kPieceBytes).second;
-  for (; held_bytes_ > kCapacityBytes; arrivals_.pop_front()) {
-    fetches_.erase(arrivals_.front().first);
-    held_bytes_ -= arrivals_.front().second;
-  }
+  fetches_[{object.id, end - 1}] = fetch;
+  arrivals_.push_back(fetch);
+  held_bytes_ += fetch->size_bytes();
+  while (held_bytes_ > kCapacityBytes) evict_one();
   return fetch;
 }
 
@@ -150,7 +160,8 @@ void RangeCache::read(const Object& object, uint64_t offset, MutableBytes out) {
          ++piece) {
       if (!fetch->pieces.is_sound[piece]) throw vault_.damage(object, fetch->pieces.is_missing);
     }
-    std::ranges::copy(ByteView(fetch->pieces.bytes).subspan(skip, length), out.begin());
+    copy_bytes(ByteView(fetch->pieces.bytes).subspan(skip, length), out.data());
+    fetch->read_bytes += length;
     offset += length;
     out = out.subspan(length);
   }

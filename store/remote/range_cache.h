@@ -12,8 +12,8 @@ namespace dictfs::store::remote {
 class RangeCache {
  public:
   // The most that one request fetches.
-  static constexpr uint64_t kBlockBytes = 2 * kMiB;
-  static constexpr uint64_t kCapacityBytes = 40 * kMiB;
+  static constexpr uint64_t kBlockBytes = 4 * kMiB;
+  static constexpr uint64_t kCapacityBytes = 48 * kMiB;
 
   // `explain_absence` may throw a better reason for a missing object than damage.
   RangeCache(Vault& vault, std::function<void()> explain_absence);
@@ -33,6 +33,7 @@ class RangeCache {
   // Returns the fetches that cover the range, in order, and those of them that are new.
   std::pair<Fetches, Fetches> cover(const Object& object, uint64_t offset, uint64_t length);
   std::shared_ptr<Fetch> add(const Object& object, uint64_t first, uint64_t end) REQUIRES(mutex_);
+  void evict_one() REQUIRES(mutex_);
   void post(const std::shared_ptr<Fetch>& fetch);
   void run(Fetch& fetch);
   void get(Fetch& fetch);
@@ -41,7 +42,7 @@ class RangeCache {
   const std::function<void()> explain_absence_;
   Mutex mutex_;
   std::map<Place, std::shared_ptr<Fetch>> fetches_ GUARDED_BY(mutex_);  // By their last pieces.
-  std::deque<std::pair<Place, uint64_t>> arrivals_ GUARDED_BY(mutex_);  // With their sizes.
+  std::deque<std::shared_ptr<Fetch>> arrivals_ GUARDED_BY(mutex_);      // The oldest first.
   uint64_t held_bytes_ GUARDED_BY(mutex_) = 0;
   // After a request has used up its time, the next ones fail at once for a moment.
   std::optional<Error> outage_ GUARDED_BY(mutex_);

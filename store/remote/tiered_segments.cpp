@@ -124,7 +124,7 @@ Objects TieredSegments::parts_of(SegmentName name) {
 }
 
 size_t TieredSegments::read(SegmentName name, uint64_t offset, MutableBytes out, OpenMode mode) {
-  const size_t local = folder_->read(name, offset, out, mode);
+  const size_t local = is_far(name) ? 0 : folder_->read(name, offset, out, mode);
   if (local == out.size()) return local;
   const Objects parts = parts_of(name);
   if (total_bytes(parts) <= offset + local) return local;

@@ -19,6 +19,7 @@ Objects Uploader::upload(SegmentId id, std::optional<uint64_t> length_bytes) {
   const std::shared_ptr<void> releasing(nullptr, [&](void*) {
     const Lock lock(mutex_);
     claims_.erase(id);
+    if (claims_.empty()) idle_buffers_.clear();
     released_.notify_all();
   });
   return upload_claimed(id, length_bytes);
@@ -35,7 +36,7 @@ Objects Uploader::upload_claimed(SegmentId id, std::optional<uint64_t> length_by
   if (known.is_suspect ||
       known.parts.size() >= (length_bytes ? kMaxPartsOfGrowing : kMaxPartsOfWhole))
     known.parts.clear();
-  if (const auto sealed = seal_rest(id, *file, length_bytes, known.parts)) {
+  if (auto sealed = seal_rest(id, *file, length_bytes, known.parts)) {
     {
       const Lock lock(mutex_);
       claims_[id] = sealed->object.id;
@@ -43,26 +44,50 @@ Objects Uploader::upload_claimed(SegmentId id, std::optional<uint64_t> length_by
     vault_.put(*sealed);
     known.parts.push_back(sealed->object);
     uploaded_bytes_ += sealed->object.bytes;
+    const Lock lock(mutex_);
+    idle_buffers_.push_back(std::move(sealed->bytes));
   }
   segments_.note_uploaded(id, {known.parts, !length_bytes});
   return known.parts;
 }
 
+Bytes Uploader::take_buffer(uint64_t plain_bytes) {
+  Bytes buffer;
+  {
+    const Lock lock(mutex_);
+    if (!idle_buffers_.empty()) {
+      buffer.swap(idle_buffers_.back());
+      idle_buffers_.pop_back();
+    }
+  }
+  const uint64_t needed = Vault::sealed_size(plain_bytes);
+  if (buffer.capacity() < needed) {
+    buffer = Bytes();
+    buffer.reserve(divide_up(needed, kMiB) * kMiB);  // The next segment may be a little larger.
+  }
+  return buffer;
+}
+
 std::optional<Vault::Sealed> Uploader::seal_rest(SegmentId id, File& file,
                                                  std::optional<uint64_t> length_bytes,
                                                  Objects& kept) {
-  const Lock lock(sealing_mutex_);
-  const auto image =
-      length_bytes ? std::nullopt : examine_segment(segments_.folder(), store_id_, {id});
+  auto image = length_bytes ? std::nullopt
+                            : examine_segment(segments_.folder(), store_id_, {id},
+                                              take_buffer(file.size_bytes()));
   if (image && image->state != SegmentImage::State::beyond_repair) {
-    if (image->state == SegmentImage::State::mended || total_bytes(kept) >= image->bytes.size())
+    Bytes& bytes = image->bytes;
+    if (image->state == SegmentImage::State::mended || total_bytes(kept) >= bytes.size())
       kept.clear();
-    return vault_.seal(ByteView(image->bytes).subspan(total_bytes(kept)));
+    bytes.erase(bytes.begin(), bytes.begin() + static_cast<ptrdiff_t>(total_bytes(kept)));
+    return vault_.seal(std::move(bytes));
   }
+  image.reset();
   const uint64_t from = total_bytes(kept);
-  Bytes bytes(std::max(from, length_bytes.value_or(file.size_bytes())) - from);
+  const uint64_t length = std::max(from, length_bytes.value_or(file.size_bytes())) - from;
+  Bytes bytes = take_buffer(length);
+  bytes.resize(length);
   bytes.resize(file.read(from, bytes));
-  return bytes.empty() ? std::nullopt : std::optional(vault_.seal(bytes));
+  return bytes.empty() ? std::nullopt : std::optional(vault_.seal(std::move(bytes)));
 }
 
 std::vector<ObjectId> Uploader::under_way() {

@@ -21,6 +21,8 @@ class Uploader {
 
  private:
   Objects upload_claimed(SegmentId id, std::optional<uint64_t> length_bytes);
+  // With the capacity to seal that much in place.
+  Bytes take_buffer(uint64_t plain_bytes);
   // Nothing if `kept` has all of it. Clears `kept` if it is not to be built on.
   std::optional<Vault::Sealed> seal_rest(SegmentId id, File& file,
                                          std::optional<uint64_t> length_bytes, Objects& kept);
@@ -29,10 +31,11 @@ class Uploader {
   Vault& vault_;
   const uint64_t store_id_;
   std::atomic<uint64_t> uploaded_bytes_ = 0;
-  Mutex sealing_mutex_;  // Bounds the memory for segments that are read and not encrypted yet.
   Mutex mutex_;
   std::condition_variable released_;
   std::map<SegmentId, ObjectId> claims_ GUARDED_BY(mutex_);
+  // Kept while any upload runs: fresh memory costs as much time as encrypting it.
+  std::vector<Bytes> idle_buffers_ GUARDED_BY(mutex_);
 };
 
 }  // namespace dictfs::store::remote

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <cstring>
 
 #include "store/remote/signature.h"
 
@@ -27,7 +28,7 @@ ObjectId new_object_id() {
 
 ObjectId read_object_id(ByteReader& in) {
   ObjectId id{};
-  std::ranges::copy(in.bytes(id.size()), id.begin());
+  copy_bytes(in.bytes(id.size()), id.data());
   return id;
 }
 
@@ -41,19 +42,27 @@ Secret Vault::key_of(const std::string& name, const ObjectId& id) const {
   return derive_key(master_key_, label);
 }
 
-Vault::Sealed Vault::seal(ByteView plain) const {
-  const size_t count = divide_up(plain.size(), kPieceBytes);
-  Sealed sealed{{new_object_id(), plain.size()}, Bytes(plain.size() + count * kTagBytes)};
-  const Secret key = key_of(sealed.object.name(), sealed.object.id);
-  for (size_t i = 0; i < count; ++i) {
-    encrypt(key, i, piece_of(plain, i, kPieceBytes),
-            piece_of(MutableBytes(sealed.bytes), i, kSealedPieceBytes));
+uint64_t Vault::sealed_size(uint64_t plain_bytes) {
+  return plain_bytes + divide_up(plain_bytes, kPieceBytes) * kTagBytes;
+}
+
+Vault::Sealed Vault::seal(Bytes bytes) const {
+  const Object object{new_object_id(), bytes.size()};
+  const Secret key = key_of(object.name(), object.id);
+  bytes.reserve(sealed_size(object.bytes));
+  bytes.resize(sealed_size(object.bytes));
+  // From the last piece to the first, as each moves up by the tags before it.
+  for (size_t i = divide_up(object.bytes, kPieceBytes); i-- > 0;) {
+    const MutableBytes to = piece_of(MutableBytes(bytes), i, kSealedPieceBytes);
+    const MutableBytes plain = to.first(to.size() - kTagBytes);
+    std::memmove(plain.data(), &bytes[i * kPieceBytes], plain.size());
+    encrypt(key, i, plain, to);
   }
-  return sealed;
+  return {object, std::move(bytes)};
 }
 
 Object Vault::put(ByteView plain) {
-  const Sealed sealed = seal(plain);
+  const Sealed sealed = seal(copy_of(plain));
   put(sealed);
   return sealed.object;
 }
@@ -61,16 +70,21 @@ Object Vault::put(ByteView plain) {
 Vault::Pieces Vault::get_pieces(const Object& object, uint64_t first, uint64_t count) {
   DICTFS_ASSERT(count > 0 && first + count <= divide_up(object.bytes, kPieceBytes));
   const size_t length = std::min(count * kPieceBytes, object.bytes - first * kPieceBytes);
-  const auto sealed =
-      bucket_.get_range(object.name(), first * kSealedPieceBytes, length + count * kTagBytes);
-  Pieces pieces{Bytes(length), std::vector<bool>(count), !sealed};
-  if (!sealed) return pieces;
+  auto sealed = bucket_.get_range(object.name(), first * kSealedPieceBytes, sealed_size(length));
+  if (!sealed) return {Bytes(length), std::vector<bool>(count), true};
+  const size_t received = sealed->size();
+  Pieces pieces{std::move(*sealed), std::vector<bool>(count)};
+  pieces.bytes.resize(sealed_size(length));
   const Secret key = key_of(object.name(), object.id);
   for (size_t i = 0; i < count; ++i) {
-    const ByteView from = piece_of(ByteView(*sealed), i, kSealedPieceBytes);
-    const MutableBytes to = piece_of(MutableBytes(pieces.bytes), i, kPieceBytes);
-    pieces.is_sound[i] = from.size() == to.size() + kTagBytes && decrypt(key, first + i, from, to);
+    const MutableBytes from = piece_of(MutableBytes(pieces.bytes), i, kSealedPieceBytes);
+    const MutableBytes plain = from.first(from.size() - kTagBytes);
+    pieces.is_sound[i] =
+        i * kSealedPieceBytes + from.size() <= received && decrypt(key, first + i, from, plain);
+    if (!pieces.is_sound[i]) std::ranges::fill(plain, 0);
+    std::memmove(&pieces.bytes[i * kPieceBytes], plain.data(), plain.size());
   }
+  pieces.bytes.resize(length);
   return pieces;
 }
 

@@ -36,7 +36,9 @@ class Vault {
     Object object;
     Bytes bytes;
   };
-  Sealed seal(ByteView plain) const;
+  static uint64_t sealed_size(uint64_t plain_bytes);
+  // In place, if `bytes` have the capacity.
+  Sealed seal(Bytes bytes) const;
   void put(const Sealed& sealed) { bucket_.put(sealed.object.name(), sealed.bytes); }
   Object put(ByteView plain);
 

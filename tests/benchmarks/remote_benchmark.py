@@ -6,6 +6,7 @@ The data does not compress, so its bytes are those of the plain transfers that i
 
 import argparse
 import contextlib
+import math
 import os
 import random
 import tempfile
@@ -123,6 +124,8 @@ def main():
     parser.add_argument("--mib", type=harness.positive(int), default=2048, help="of data (2048)")
     parser.add_argument("--local-size", default="128M", help="of the store's folder (128M)")
     parser.add_argument("--delay-ms", type=float, default=30, help="for each request (30)")
+    parser.add_argument("--link-mib", type=harness.positive(float), default=math.inf,
+                        help="a second, for all requests together (no limit)")
     parser.add_argument("--work", default="/var/tmp", help="where the store goes (/var/tmp)")
     arguments = parser.parse_args()
     environment = sealed_environment()
@@ -133,6 +136,7 @@ def main():
         ceph = stack.enter_context(contextlib.closing(Ceph(folder / "ceph")))
         proxy = stack.enter_context(contextlib.closing(Proxy(ceph.port)))
         proxy.delay_seconds = arguments.delay_ms / 1000
+        proxy.bytes_per_second = arguments.link_mib * MIB
         os.environ.update(ceph.environment, AWS_ENDPOINT_URL=proxy.url)
         volume = Volume(folder / "volume")
         stack.callback(volume.kill)

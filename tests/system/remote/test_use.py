@@ -74,6 +74,28 @@ def test_recompressing_in_the_background_downloads_nothing(remote, proxy):
     assert sum(request.reply_bytes for request in proxy.take_requests()) < 100 * KIB
 
 
+def test_recompressing_in_the_background_leaves_pages_whose_bases_are_evicted(remote, proxy):
+    volume = remote.writer()
+    content = bytearray(samples.noise(MIB))
+    (volume / "base").write_bytes(content)
+    volume.remount()
+    (first_segment,) = volume.store.glob("*.seg")
+    content[::PAGE] = bytes(MIB // PAGE)
+    (volume / "similar").write_bytes(content)
+    volume.flush()
+    assert pages_by(volume.stats("similar"), "dictionaries")["similar"] > 200
+    volume.unmount()
+    first_segment.unlink()
+    volume.mount("background=max,background_after=1")
+    proxy.take_requests()
+    (volume / "near").write_bytes(samples.text(64 * KIB))
+    volume.flush()
+    before = volume.stats("near")["payload_bytes"]
+    wait_idly_until(lambda: volume.stats("near")["payload_bytes"] < before, "the pass")
+    assert sum(request.reply_bytes for request in proxy.take_requests()) < 100 * KIB
+    assert (volume / "similar").read_bytes() == content
+
+
 def test_readers_follow_at_each_mount_and_write_nothing(remote, proxy):
     writer = remote.writer("--max-lag", "1s")
     (writer / "file").write_text("one")

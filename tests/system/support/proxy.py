@@ -3,11 +3,13 @@
 import dataclasses
 import http.client
 import http.server
+import math
 import socket
 import threading
 import time
 
 TRICKLE_STEPS = 15
+TURN_BYTES = 256 << 10
 
 
 @dataclasses.dataclass
@@ -62,11 +64,13 @@ class _Handler(http.server.BaseHTTPRequestHandler):
             return
         self.server.requests.append(request)
         time.sleep(self.server.delay_seconds)
+        self.server.carry(length)
         reply = self.server.rule(request, self.forward)
         request.body = b""
         if reply is None:
             return
         request.reply_bytes = len(reply.body)
+        self.server.carry(request.reply_bytes)
         self.send_response_only(reply.status)
         for name, value in (reply.headers | {"content-length": len(reply.body)}).items():
             if name not in ("transfer-encoding", "connection"):
@@ -95,8 +99,20 @@ class Proxy(http.server.ThreadingHTTPServer):
         self.url = f"http{'s' if tls else ''}://127.0.0.1:{self.server_port}"
         self.requests = []
         self.delay_seconds = 0
+        self.bytes_per_second = math.inf
+        self._link = threading.Lock()
+        self._link_free_at = 0
         self.pass_all()
         threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
+
+    def carry(self, count: int) -> None:
+        """Waits until a link that all connections take in turns has moved that many bytes."""
+        arrival = time.monotonic()
+        for done in range(0, count if self.bytes_per_second < math.inf else 0, TURN_BYTES):
+            seconds = min(TURN_BYTES, count - done) / self.bytes_per_second
+            with self._link:
+                arrival = self._link_free_at = max(self._link_free_at, arrival) + seconds
+            time.sleep(max(0, arrival - time.monotonic()))
 
     def pass_all(self):
         self.rule = lambda request, forward: forward(request)
