@@ -37,7 +37,6 @@ class RecentPages {
   // Remembers that a run's pages are about to be added, for as long as they are.
   void note_run(uint64_t run);
   bool has_run(uint64_t run) const;
-  void clear() { generations_ = {}; }
 
  private:
   struct Free {

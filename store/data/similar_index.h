@@ -17,11 +17,8 @@ namespace dictfs::store {
 // are hints. Thread-safe; call it without the metadata lock.
 class SimilarIndex {
  public:
-  static constexpr size_t kHookTableBytes = 16 * kMiB;
-
-  SimilarIndex(Metadata& metadata, PageLoader& loader, WorkerPool& workers,
-               size_t hook_table_bytes = kHookTableBytes)
-      : metadata_(metadata), loader_(loader), workers_(workers), hooks_(hook_table_bytes) {}
+  SimilarIndex(Metadata& metadata, PageLoader& loader, WorkerPool& workers)
+      : metadata_(metadata), loader_(loader), workers_(workers), hooks_(kHookTableBytes) {}
 
   // Reads the runs that these pages have hooks of, other than `own`. The work is in proportion to
   // the number of pages, whatever the store's size.
@@ -39,6 +36,8 @@ class SimilarIndex {
   Hooks remember(const codecs::PageRun& run, const codecs::EncodedRun& encoded);
 
  private:
+  static constexpr size_t kHookTableBytes = 16 * kMiB;
+
   struct Wanted {
     RunId run;
     std::vector<uint32_t> hooks;

@@ -7,9 +7,6 @@
 
 namespace dictfs::test {
 
-using store::CheckReport;
-using store::OfflineStore;
-
 std::string problems_in(const std::string& path) {
   return to_string(check_offline(path));
 }

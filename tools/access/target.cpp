@@ -30,7 +30,7 @@ Target target_in_mount(const std::string& path, const MountEntry& mount) {
   }
   std::string inner = mount.root == "/" ? "" : mount.root;
   inner += path.substr(mount.mount_point == "/" ? 0 : mount.mount_point.size());
-  return {current_store_path(mount), inner.empty() ? "/" : inner, mount.mount_point};
+  return {current_store_path(mount), inner.empty() ? "/" : inner};
 }
 
 Json run_here(const Target& target, const control::Operation& operation, const Json& request,

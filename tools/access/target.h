@@ -1,7 +1,6 @@
 // TARGET on the command line, and running an operation on it wherever its store is.
 #pragma once
 
-#include <optional>
 #include <string>
 #include <string_view>
 
@@ -15,8 +14,6 @@ struct Target {
   std::string store_path;  // Absolute.
   // What was named, from the store's root, as Browser::resolve() takes it: "/" or "/a/b".
   std::string inner_path = "/";
-  // Set if it was named through a mount.
-  std::optional<std::string> mount_point;
 };
 
 // Takes a store, an image, a mount or a path in a mount. Throws a refusal for anything else.
