@@ -6,7 +6,6 @@
 #include <map>
 
 #include "fs/flags.h"
-#include "store/backup/temporary_snapshot.h"
 
 namespace dictfs::fs {
 namespace {
@@ -215,8 +214,7 @@ CloneResult clone(Filesystem& filesystem, std::string_view source, std::string_v
     if (!exists) throw Error::refused(ENOENT, "the source has been removed");
     result = Cloner(filesystem, snapshot, progress).run(from.inode, directory.id.inode, name);
   };
-  from.is_live() ? store::with_temporary_snapshot(filesystem.store(), copy_from)
-                 : copy_from(from.snapshot);
+  from.is_live() ? filesystem.store().with_temporary_snapshot(copy_from) : copy_from(from.snapshot);
   filesystem.store().sync();
   return result;
 }

@@ -182,6 +182,10 @@ std::map<SnapshotId, SnapshotInfo> Store::snapshots() {
   return engine_->snapshots.list();
 }
 
+std::pair<SnapshotId, SnapshotInfo> Store::find_snapshot(std::string_view name) {
+  return engine_->snapshots.find(name);
+}
+
 SnapshotId Store::create_snapshot(std::string_view name) {
   return engine_->snapshots.create(name);
 }
@@ -193,6 +197,10 @@ void Store::delete_snapshot(std::string_view name) {
 void Store::restore_snapshot(std::string_view name) {
   engine_->snapshots.restore(name);
   engine_->erase_orphans();
+}
+
+void Store::with_temporary_snapshot(FunctionRef<void(SnapshotId)> use) {
+  engine_->snapshots.with_temporary(use);
 }
 
 std::map<DictionaryId, DictionaryInfo> Store::dictionaries() {

@@ -103,11 +103,15 @@ class Store {
 
   // Oldest first.
   std::map<SnapshotId, SnapshotInfo> snapshots();
+  // Throws a refusal (ENOENT) if there is none.
+  std::pair<SnapshotId, SnapshotInfo> find_snapshot(std::string_view name);
   SnapshotId create_snapshot(std::string_view name);
   void delete_snapshot(std::string_view name);
   // Makes the live tree what the snapshot holds; all snapshots stay. Nobody may be using the live
   // tree.
   void restore_snapshot(std::string_view name);
+  // Calls `use` with a snapshot that users do not see, and that lasts for the call.
+  void with_temporary_snapshot(FunctionRef<void(SnapshotId)> use);
 
   // Dictionaries. Each change is durable when it returns.
 

@@ -107,9 +107,9 @@ const char* type_name(uint32_t type) {
 Json diff(const Call& call) {
   constexpr std::array kKinds = {"removed", "renamed", "added", "changed"};
   store::Store& store = call.filesystem.store();
-  const auto from = find_snapshot(store, call.request.at("old").get<std::string>()).first;
+  const auto from = store.find_snapshot(call.request.at("old").get<std::string>()).first;
   const auto name = optional_text(call.request, "new");
-  const auto to = name ? find_snapshot(store, *name).first : store::SnapshotId::live;
+  const auto to = name ? store.find_snapshot(*name).first : store::SnapshotId::live;
   Json changes = Json::array();
   for (const store::Difference& one : store::diff(store, from, to, call.progress)) {
     changes.push_back({{"change", kKinds.at(store::number(one.kind))},

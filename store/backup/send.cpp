@@ -82,7 +82,7 @@ class Sender {
 
  private:
   void describe() {
-    const auto [id, info] = find_snapshot(store_, request_.name);
+    const auto [id, info] = store_.find_snapshot(request_.name);
     id_ = id;
     header_ = {.uuid = info.uuid,
                .source = hash_bytes(info.uuid.bytes, store_.engine().format.store_id),
@@ -91,7 +91,7 @@ class Sender {
                .lineage = stream::lineage_of(inode(InodeId::root)),
                .name = info.name};
     if (request_.parent) {
-      const auto [parent_id, parent] = find_snapshot(store_, *request_.parent);
+      const auto [parent_id, parent] = store_.find_snapshot(*request_.parent);
       if (parent_id == id) throw Error::refused(EINVAL, "a snapshot cannot be sent from itself");
       parent_ = parent_id;
       header_.parent = parent.uuid;

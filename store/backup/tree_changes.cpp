@@ -1,9 +1,6 @@
 #include "store/backup/tree_changes.h"
 
-#include <fmt/core.h>
-
 #include <algorithm>
-#include <cerrno>
 #include <tuple>
 
 #include "store/engine.h"
@@ -195,14 +192,6 @@ void scan_history(Store& store, SnapshotId first, SnapshotId end,
   store.scan(range, [&](MetadataReader& reader, const Row& row) {
     visit(reader, history::from_index_key(row.key));
   });
-}
-
-std::pair<SnapshotId, SnapshotInfo> find_snapshot(Store& store, std::string_view name) {
-  for (auto& [id, info] : store.snapshots()) {
-    if (info.name == name) return {id, std::move(info)};
-  }
-  throw Error::refused(
-      ENOENT, fmt::format("there is no snapshot \"{}\"; see \"dictfs snapshot list\"", name));
 }
 
 }  // namespace dictfs::store

@@ -73,7 +73,4 @@ class TreeChanges {
 void scan_history(Store& store, SnapshotId first, SnapshotId end,
                   FunctionRef<void(MetadataReader&, const Key& version)> visit);
 
-// Throws a refusal (ENOENT) if there is none.
-std::pair<SnapshotId, SnapshotInfo> find_snapshot(Store& store, std::string_view name);
-
 }  // namespace dictfs::store

@@ -66,9 +66,9 @@ std::map<SnapshotId, SnapshotInfo> Snapshots::list() {
   return snapshots;
 }
 
-SnapshotId Snapshots::require_named(std::string_view name) {
+std::pair<SnapshotId, SnapshotInfo> Snapshots::find(std::string_view name) {
   for (const auto& [id, info] : list()) {
-    if (info.name == name) return id;
+    if (info.name == name) return {id, info};
   }
   throw Error::refused(
       ENOENT, fmt::format("there is no snapshot \"{}\"; see \"dictfs snapshot list\"", name));
@@ -169,7 +169,7 @@ void Snapshots::drop(SnapshotId id) {
 void Snapshots::remove(std::string_view name) {
   {
     const Lock lock(mutex_);
-    drop(require_named(name));
+    drop(find(name).first);
   }
   sweep(ignore_progress);
   parts_.committer.commit();
@@ -290,7 +290,7 @@ void Snapshots::sweep_step() {
 
 void Snapshots::restore(std::string_view name) {
   const Lock lock(mutex_);
-  const SnapshotId id = require_named(name);
+  const SnapshotId id = find(name).first;
   parts_.flusher.drain();
   {
     Edit edit = parts_.admission.edit();

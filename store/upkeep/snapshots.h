@@ -17,6 +17,8 @@ class Snapshots {
 
   // Oldest first, without the temporary ones.
   std::map<SnapshotId, SnapshotInfo> list();
+  // Throws a refusal (ENOENT) if there is none.
+  std::pair<SnapshotId, SnapshotInfo> find(std::string_view name);
 
   // These return when the change is durable.
   SnapshotId create(std::string_view name);
@@ -49,7 +51,6 @@ class Snapshots {
 
  private:
   std::map<SnapshotId, SnapshotInfo> list_all();
-  SnapshotId require_named(std::string_view name);
   void require_unused(std::string_view name);
   SnapshotId take(SnapshotInfo info) REQUIRES(mutex_);
   void drop(SnapshotId id) REQUIRES(mutex_);

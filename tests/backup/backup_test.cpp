@@ -10,7 +10,6 @@
 #include "fs/extract.h"
 #include "store/backup/diff.h"
 #include "store/backup/exclusive_bytes.h"
-#include "store/backup/temporary_snapshot.h"
 #include "store/backup/tree_changes.h"
 #include "tests/store/simulated_disk.h"
 #include "tests/store/workload.h"
@@ -28,7 +27,7 @@ uint64_t seed_count(uint64_t usual) {
 }
 
 store::SnapshotId id_of(TestStore& store, const std::string& name) {
-  return find_snapshot(store.store(), name).first;
+  return store.store().find_snapshot(name).first;
 }
 
 size_t distinct_pages(TestStore& store, const std::string& name) {
@@ -360,7 +359,7 @@ TEST(Extracting, PassesOverATemporarySnapshotThatACrashHasLeft) {
   TestStore source;
   source.store().create_snapshot("kept");
   const TempFolder out;
-  store::with_temporary_snapshot(source.store(), [&](store::SnapshotId /*id*/) {
+  source.store().with_temporary_snapshot([&](store::SnapshotId /*id*/) {
     source.store().sync();
     const TestStore crashed(read_only_options(), source.path());
     fs::extract(crashed.path(), out.path(), {".snapshots"}, ignore_progress);
