@@ -19,10 +19,6 @@ constexpr uint64_t kFullBytes = kMiB;
 // fewer of them than this has to wait for the next mount, which makes them smaller.
 constexpr uint64_t kMinSegmentsUnderCap = 8;
 
-Key options_key() {
-  return Key(Table::settings, Setting::default_options);
-}
-
 void require_room_under(Engine& engine, uint64_t cap_bytes) {
   const uint64_t cap_now = engine.options.max_size_bytes;
   if (cap_bytes == 0 || (cap_now != 0 && cap_bytes >= cap_now)) return;
@@ -65,7 +61,7 @@ uint64_t parity_bytes_of(Store& store) {
 
 std::string saved_options(Store& store) {
   return store.view([](MetadataReader& reader) {
-    return std::string(as_text(reader.get(options_key()).value_or(ByteView())));
+    return std::string(as_text(reader.get(default_options_key()).value_or(ByteView())));
   });
 }
 
@@ -85,7 +81,7 @@ void save_options(Store& store, std::string_view expected, std::string_view save
   if (names_cap) require_room_under(engine, cap_bytes);
   // A full store must be able to raise its cap, so this asks for no room.
   store.change(Growth::none(), [&](Edit& edit) {
-    edit.transaction().put(options_key(), copy_of(as_bytes(saved)));
+    edit.transaction().put(default_options_key(), copy_of(as_bytes(saved)));
   });
   for (const std::string& name : names) {
     if (name != "max_size" || sets_cap) engine.options.take_if_live(name, fresh);

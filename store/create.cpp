@@ -40,7 +40,7 @@ void write_first_database(Directory& directory, uint64_t store_id,
   const auto segments = open_segment_folder(directory, reserve);
   const auto rows = [&](FunctionRef<void(const Row&)> add) {
     add({Superblock::key(), superblock.encode()});
-    add({Key(Table::settings, Setting::default_options), as_bytes(default_options)});
+    add({default_options_key(), as_bytes(default_options)});
     add({Inode::key(InodeId::root), root.encode()});
   };
   write_metadata(directory, {*segments, reserve, health, store_id, OpenOptions().segment_bytes},

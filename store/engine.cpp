@@ -56,8 +56,7 @@ uint64_t store_id_of(Database& database) {
 
 std::string saved_options(Metadata& metadata) {
   MetadataReader reader(metadata);
-  return std::string(
-      as_text(reader.get(Key(Table::settings, Setting::default_options)).value_or(ByteView())));
+  return std::string(as_text(reader.get(default_options_key()).value_or(ByteView())));
 }
 
 StoreOptions layered_options(std::string_view saved, std::string_view given) {

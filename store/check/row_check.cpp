@@ -15,11 +15,6 @@ void require_number(uint64_t value, uint64_t limit) {
   ByteReader::require(value > 0 && value < limit, "a number is out of range");
 }
 
-bool is_file_type(uint32_t mode) {
-  return S_ISREG(mode) || S_ISDIR(mode) || S_ISLNK(mode) || S_ISCHR(mode) || S_ISBLK(mode) ||
-         S_ISFIFO(mode) || S_ISSOCK(mode);
-}
-
 void validate_tree_row(const Key& key, std::optional<ByteView> value) {
   require_number(key.parts[0], kInodeLimit);
   if (!value) return;

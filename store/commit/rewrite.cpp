@@ -68,9 +68,8 @@ void add_converted(MetadataReader& reader, const Row& row, FunctionRef<void(cons
     add({row.key, superblock.encode()});
   } else if (row.key.table == Table::snapshots) {
     SnapshotInfo info = SnapshotInfo::decode(row.value);
-    // Not random, so that copies of a store agree.
     if (info.uuid.is_nil())
-      info.uuid = Uuid::derive(row.value, reader.superblock().store_id ^ row.key.parts[0]);
+      info.uuid = SnapshotInfo::derive_uuid(reader.superblock().store_id, row.key, row.value);
     add({row.key, info.encode()});
   } else {
     add(row);

@@ -18,9 +18,7 @@ constexpr const char* kMalformedTree = "its folders form no tree";
 Inode read_status(ByteReader& in) {
   Inode inode = Inode::decode(in.sized_bytes());
   const uint32_t mode = inode.mode;
-  ByteReader::require((S_ISREG(mode) || S_ISDIR(mode) || S_ISLNK(mode) || S_ISCHR(mode) ||
-                       S_ISBLK(mode) || S_ISFIFO(mode) || S_ISSOCK(mode)) &&
-                          S_ISLNK(mode) != inode.link_target.empty() &&
+  ByteReader::require(is_file_type(mode) && S_ISLNK(mode) != inode.link_target.empty() &&
                           inode.link_target.size() < PATH_MAX &&
                           inode.attribute_count <= kMaxAttributeCount,
                       "a file's status is malformed");
@@ -196,7 +194,7 @@ std::vector<uint64_t> expand_catalog(const Header& header, ByteView stored, Allo
   out.add(Superblock::key(), superblock.encode());
   // An image brings no options of its own, as whoever made it is not to choose how it is mounted.
   const std::string options = "mode=" + std::string(name_of(header.mode));
-  out.add(Key(Table::settings, Setting::default_options), as_bytes(options));
+  out.add(default_options_key(), as_bytes(options));
   return lengths;
 }
 

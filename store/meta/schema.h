@@ -50,6 +50,10 @@ struct Superblock {
   bool operator==(const Superblock&) const = default;
 };
 
+inline Key default_options_key() {
+  return Key(Table::settings, Setting::default_options);
+}
+
 struct SnapshotInfo {
   std::string name;
   Timestamp created;
@@ -61,6 +65,10 @@ struct SnapshotInfo {
   bool is_temporary = false;  // Some operation's own. Users do not see it, and an open deletes it.
 
   static Key key(SnapshotId id) { return Key(Table::snapshots, id); }
+  // For a row whose UUID is nil. Not random, so that copies of a store agree, converted or not.
+  static Uuid derive_uuid(uint64_t store_id, const Key& key, ByteView value) {
+    return Uuid::derive(value, store_id ^ key.parts[0]);
+  }
   static SnapshotInfo decode(ByteView value);
   Bytes encode() const;
 };

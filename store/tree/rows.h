@@ -25,6 +25,11 @@ struct PolicySettings {
   bool operator==(const PolicySettings&) const = default;
 };
 
+inline bool is_file_type(uint32_t mode) {
+  return S_ISREG(mode) || S_ISDIR(mode) || S_ISLNK(mode) || S_ISCHR(mode) || S_ISBLK(mode) ||
+         S_ISFIFO(mode) || S_ISSOCK(mode);
+}
+
 struct Inode {
   uint32_t mode = 0;
   uint32_t uid = 0;

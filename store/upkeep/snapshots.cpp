@@ -53,9 +53,8 @@ std::map<SnapshotId, SnapshotInfo> Snapshots::list_all() {
   std::map<SnapshotId, SnapshotInfo> snapshots;
   scan_in_steps(parts_.metadata, KeyRange::prefix(Table::snapshots), [&](auto&, const Row& row) {
     SnapshotInfo& info = snapshots[SnapshotId{row.key.parts[0]}] = SnapshotInfo::decode(row.value);
-    // The one that converting a store of format 1 gives it.
     if (info.uuid.is_nil())
-      info.uuid = Uuid::derive(row.value, parts_.metadata.store_id() ^ row.key.parts[0]);
+      info.uuid = SnapshotInfo::derive_uuid(parts_.metadata.store_id(), row.key, row.value);
   });
   return snapshots;
 }
