@@ -4,11 +4,11 @@
 
 #include <algorithm>
 #include <cerrno>
-#include <charconv>
 
 #include "codecs/dictionary.h"
 #include "codecs/zstd_api.h"
 #include "store/common/checksum.h"
+#include "store/host/layout.h"
 #include "store/meta/fields.h"
 
 namespace dictfs::store::stream {
@@ -35,19 +35,13 @@ Uuid read_uuid(ByteReader& in) {
   return uuid;
 }
 
-bool parse_number(std::string_view text, int base, uint64_t& value) {
-  const auto [end, error] = std::from_chars(text.data(), text.data() + text.size(), value, base);
-  return error == std::errc() && end == text.data() + text.size();
-}
-
 }  // namespace
 
 Mark Mark::from_token(std::string_view token) {
-  Mark mark;
-  const size_t dash = token.find('-');
-  if (dash != std::string_view::npos && parse_number(token.substr(0, dash), 10, mark.rows) &&
-      parse_number(token.substr(dash + 1), 16, mark.digest)) {
-    return mark;
+  if (const size_t dash = token.find('-'); dash != std::string_view::npos) {
+    const auto rows = parse_number(token.substr(0, dash));
+    const auto digest = parse_number(token.substr(dash + 1), 16);
+    if (rows && digest) return {.rows = *rows, .digest = *digest};
   }
   throw Error::refused(
       EINVAL,

@@ -1,6 +1,6 @@
 #include "store/common/page.h"
 
-#include <cstring>
+#include "codecs/similar/fingerprint.h"
 
 namespace dictfs::store {
 namespace {
@@ -11,12 +11,7 @@ constexpr size_t kWorthCuttingBytes = 8;
 }  // namespace
 
 ByteView without_trailing_zeros(ByteView page) {
-  size_t length = page.size();
-  for (uint64_t word = 0; length >= sizeof word; length -= sizeof word) {
-    std::memcpy(&word, &page[length - sizeof word], sizeof word);
-    if (word != 0) break;
-  }
-  while (length > 0 && page[length - 1] == 0) --length;
+  const size_t length = codecs::trim_zeros(page).size();
   return length > 0 && page.size() - length < kWorthCuttingBytes ? page : page.first(length);
 }
 

@@ -12,6 +12,7 @@
 #include <charconv>
 
 #include "base/descriptor.h"
+#include "store/common/uuid.h"
 
 namespace dictfs::store {
 
@@ -22,9 +23,7 @@ std::optional<BtrfsQuota> BtrfsQuota::of(int folder) {
       ioctl(folder, BTRFS_IOC_INO_LOOKUP, &subvolume) != 0) {
     return std::nullopt;
   }
-  std::string uuid;
-  for (size_t i = 0; i < BTRFS_FSID_SIZE; ++i)
-    uuid += fmt::format("{}{:02x}", i >= 4 && i <= 10 && i % 2 == 0 ? "-" : "", filesystem.fsid[i]);
+  const std::string uuid = to_string(Uuid{std::to_array(filesystem.fsid)});
   BtrfsQuota quota(fmt::format("/sys/fs/btrfs/{}/qgroups/0_{}/", uuid, subvolume.treeid));
   if (quota.room().total_bytes == UINT64_MAX) return std::nullopt;
   return quota;

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <array>
 #include <cstdlib>
 
 #include "base/error.h"
@@ -53,6 +54,13 @@ std::string count_of(uint64_t count, std::string_view noun) {
   std::string text = fmt::format("{} {}", with_commas(count), noun);
   if (count == 1) return text;
   return noun.ends_with('y') ? text.substr(0, text.size() - 1) + "ies" : text + "s";
+}
+
+std::string local_time(time_t time, const char* format) {
+  std::tm parts{};
+  std::array<char, 64> text{};
+  if (localtime_r(&time, &parts) == nullptr) return "?";
+  return {text.data(), std::strftime(text.data(), text.size(), format, &parts)};
 }
 
 void Table::add_row(const std::vector<std::string>& cells, bool bold) {

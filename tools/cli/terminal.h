@@ -1,6 +1,7 @@
 // Text for people, on standard output.
 #pragma once
 
+#include <ctime>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -22,6 +23,8 @@ std::string styled(std::string_view text, Style style);
 std::string count_of(uint64_t count, std::string_view noun);
 // "12,345"
 std::string with_commas(uint64_t number);
+// `format` is strftime's.
+std::string local_time(time_t time, const char* format);
 
 // Columns that line up. Cells are made printable.
 class Table {

@@ -2,7 +2,6 @@
 
 #include <fmt/core.h>
 
-#include <array>
 #include <cerrno>
 
 #include "base/text.h"
@@ -10,13 +9,6 @@
 #include "tools/access/mount_table.h"
 
 namespace dictfs::tools {
-
-std::string local_time(time_t time, const char* format) {
-  std::tm parts{};
-  std::array<char, 64> text{};
-  if (localtime_r(&time, &parts) == nullptr) return "?";
-  return {text.data(), std::strftime(text.data(), text.size(), format, &parts)};
-}
 
 std::optional<std::string> snapshot_at(std::string_view inner_path) {
   const auto parts = split(inner_path, '/');

@@ -1,7 +1,6 @@
-// How the command line names snapshots and their times.
+// How the command line names snapshots.
 #pragma once
 
-#include <ctime>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -10,8 +9,6 @@
 
 namespace dictfs::tools {
 
-// `format` is strftime's.
-std::string local_time(time_t time, const char* format);
 // NAME, if the path is .snapshots/NAME from the store's root.
 std::optional<std::string> snapshot_at(std::string_view inner_path);
 // Takes a name, or a path to a snapshot of the target's store.

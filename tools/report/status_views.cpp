@@ -57,11 +57,7 @@ std::string label_text(std::string_view bytes) {
 }
 
 std::string minute_text(const Json& seconds) {
-  const auto time = seconds.get<time_t>();
-  tm parts{};
-  std::array<char, 32> text{};
-  if (localtime_r(&time, &parts) == nullptr) return "?";
-  return {text.data(), strftime(text.data(), text.size(), "%Y-%m-%d %H:%M", &parts)};
+  return local_time(seconds.get<time_t>(), "%Y-%m-%d %H:%M");
 }
 
 std::string space_text(const Json& space) {
