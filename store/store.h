@@ -36,7 +36,7 @@ class Store {
 
   const std::string& path() const;
   const StoreOptions& options() const;
-  // As given to create_store().
+  // The saved ones, as they were when the store was opened.
   const std::string& default_options() const;
   bool writable() const;
   // Throws EROFS, with the reason, unless writable.
@@ -146,7 +146,7 @@ class Store {
   // idle after flush(); other users wait, and `progress` must not use it.
   CheckReport check(const ProgressCallback& progress = ignore_progress);
 
-  // For the store's own tests. Nothing above store/ may include engine.h.
+  // For store/ and its tests. Nothing above store/ may include engine.h.
   Engine& engine() { return *engine_; }
 
  private:

@@ -88,10 +88,10 @@ void Client::send(std::string_view bytes) {
   if (stream_ >= 0) {
     const Descriptor copy(fcntl(std::exchange(stream_, -1), F_DUPFD_CLOEXEC, 0));
     if (!copy) throw Error::io(errno, "cannot pass a socket on");
-    if (!send_with_folder(socket_.get(), kStreamMark, copy)) return;
+    if (!send_with_descriptor(socket_.get(), kStreamMark, copy)) return;
   }
   if (store_folder_) {
-    if (!send_with_folder(socket_.get(), bytes.front(), store_folder_)) return;
+    if (!send_with_descriptor(socket_.get(), bytes.front(), store_folder_)) return;
     bytes.remove_prefix(1);
   }
   while (!bytes.empty()) {

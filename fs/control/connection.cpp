@@ -32,7 +32,7 @@ void Connection::serve() {
   close_after(kPatience);
   socket_.async_wait(Socket::wait_read, [this, self = shared_from_this()](const ErrorCode& error) {
     char first = 0;
-    auto proof = error ? std::nullopt : receive_with_folder(socket_.native_handle(), first);
+    auto proof = error ? std::nullopt : receive_with_descriptor(socket_.native_handle(), first);
     if (!proof) return close();
     if (first == kStreamMark && *proof && !stream_) {
       stream_ = std::move(*proof);

@@ -102,18 +102,18 @@ std::optional<ucred> peer_of(int socket) {
   return stands_for_strangers(peer.uid) ? std::nullopt : std::optional(peer);
 }
 
-bool send_with_folder(int socket, char byte, const Descriptor& folder) {
+bool send_with_descriptor(int socket, char byte, const Descriptor& file) {
   ByteMessage message(byte);
   cmsghdr* rights = CMSG_FIRSTHDR(message.header());
   rights->cmsg_len = CMSG_LEN(sizeof(int));
   rights->cmsg_level = SOL_SOCKET;
   rights->cmsg_type = SCM_RIGHTS;
-  const int fd = folder.get();
+  const int fd = file.get();
   std::memcpy(CMSG_DATA(rights), &fd, sizeof fd);
   return TEMP_FAILURE_RETRY(sendmsg(socket, message.header(), MSG_NOSIGNAL)) == 1;
 }
 
-std::optional<Descriptor> receive_with_folder(int socket, char& byte) {
+std::optional<Descriptor> receive_with_descriptor(int socket, char& byte) {
   ByteMessage message(byte);
   if (recvmsg(socket, message.header(), MSG_DONTWAIT | MSG_CMSG_CLOEXEC) != 1) return std::nullopt;
   int fd = -1;

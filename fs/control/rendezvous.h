@@ -43,10 +43,10 @@ std::vector<AbstractName> abstract_names();
 // the user is unknown, as one from outside the caller's user namespace is.
 std::optional<ucred> peer_of(int socket);
 
-// Sends one byte with a copy of `folder`. False on failure.
-bool send_with_folder(int socket, char byte, const Descriptor& folder);
+// Sends one byte with a copy of `file`. False on failure.
+bool send_with_descriptor(int socket, char byte, const Descriptor& file);
 // Reads one byte, and returns the descriptor that came with it, which may be empty. Nothing if
 // there is no byte to be had at once.
-std::optional<Descriptor> receive_with_folder(int socket, char& byte);
+std::optional<Descriptor> receive_with_descriptor(int socket, char& byte);
 
 }  // namespace dictfs::fs::control

@@ -10,7 +10,8 @@ namespace dictfs::store::check {
 
 class DictionaryCheck {
  public:
-  // Checks both copies of each dictionary, and leaves only dictionaries that are whole.
+  // Checks each dictionary's body, mends it from another copy, and leaves only dictionaries that
+  // are whole.
   explicit DictionaryCheck(Inspection& inspection);
 
   // Throws a corruption error if it is lost. Thread-safe while nothing else uses the rows.

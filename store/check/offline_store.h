@@ -24,9 +24,8 @@ class OfflineStore {
   const CheckReport& report() const { return report_; }
   // Checks everything else, and mends the metadata in memory. Call it once.
   void inspect();
-  // Makes the mended metadata the store's own, in one atomic step, and in the
-  // present format. Returns the name under which
-  // the damaged database was kept, if rows were lost.
+  // Makes the mended metadata the store's own, in one atomic step, and in the present format.
+  // Returns the name under which the damaged database was kept, if rows were lost.
   std::optional<std::string> write_back();
 
   // Returns look(MetadataReader&).

@@ -23,7 +23,7 @@ struct OpenOptions {
   // Comma-separated, and laid over the store's saved defaults.
   std::string options;
 
-  // For tests. Without threads, all work happens inside the calls that ask for it.
+  // The user sets none of these. Without threads, all work happens in the calls that ask for it.
   bool threads = true;
   uint64_t segment_bytes = 16 * kMiB;
   size_t window_bytes = codecs::Compressor::write_window_bytes();

@@ -19,7 +19,7 @@ std::vector<size_t> batch_bounds(std::span<const codecs::PageRun> runs);
 // The length of the record that these pages would get.
 size_t record_bytes_of(const codecs::EncodedGroup& group, std::span<const codecs::InputPage> pages);
 
-// Runs on their way to the log, where they are written with one call.
+// Runs on their way to a segment, where they are written with one call.
 class RunBatch {
  public:
   RunBatch(uint64_t store_id, DictionaryDirectory& dictionaries)

@@ -11,8 +11,6 @@ namespace {
 
 constexpr uint32_t kNanosecondsPerSecond = 1'000'000'000;
 
-// Set in a run's effort if fields follow it.
-
 // The tags of optional fields.
 constexpr uint64_t kSnapshotUnfinishedTag = 1;
 constexpr uint64_t kSealedBelowTag = 2;

@@ -1,4 +1,5 @@
-// Each command lives in the file of its name, and recompress with compact.
+// Each command lives in the file of its name, but recompress in compact.cpp, pack in import.cpp and
+// receive in send.cpp.
 #pragma once
 
 #include "tools/cli/command.h"
