@@ -12,7 +12,6 @@
 #include "store/backup/diff.h"
 #include "store/backup/exclusive_bytes.h"
 #include "store/backup/send.h"
-#include "store/backup/tree_changes.h"
 
 namespace dictfs::fs::control {
 namespace {
