@@ -48,8 +48,14 @@ class Filesystem {
 
   // A front end calls this before each request, so that none sees a tree that is half replaced.
   void await_tree() const { is_paused_.wait(true); }
-  void pause_requests(bool paused) {
-    is_paused_ = paused;
+  // False, with nothing paused, if any file is open for writing or exported.
+  bool try_to_pause_requests() {
+    is_paused_ = holds_.try_to_bar_writers();
+    return is_paused_;
+  }
+  void resume_requests() {
+    holds_.admit_writers();
+    is_paused_ = false;
     is_paused_.notify_all();
   }
   // Held by the one receive that may run.

@@ -69,7 +69,8 @@ void Holds::open(FileId file, bool writing) {
     store_.require_writable();
   }
   if (!file.is_live()) return;
-  const std::lock_guard lock(mutex_);
+  std::unique_lock lock(mutex_);
+  writers_admitted_.wait(lock, [&] { return !writing || !bars_writers_; });
   Users& users = users_[file.inode];
   if (users.exported) throw exported_error();
   ++users.holds;
@@ -112,10 +113,17 @@ bool Holds::is_held(InodeId inode) {
   return inode == InodeId::root || users_of(inode).holds > 0;
 }
 
-bool Holds::is_being_written() {
+bool Holds::try_to_bar_writers() {
   const std::lock_guard lock(mutex_);
-  return std::ranges::any_of(
+  bars_writers_ = std::ranges::none_of(
       users_, [](const auto& entry) { return entry.second.writers > 0 || entry.second.exported; });
+  return bars_writers_;
+}
+
+void Holds::admit_writers() {
+  const std::lock_guard lock(mutex_);
+  bars_writers_ = false;
+  writers_admitted_.notify_all();
 }
 
 void Holds::protect(InodeId inode, uint64_t size_bytes, bool anew) {
@@ -141,7 +149,8 @@ bool Holds::was_cached_while_written(InodeId inode) {
 }
 
 void Holds::begin_export(InodeId inode) {
-  const std::lock_guard lock(mutex_);
+  std::unique_lock lock(mutex_);
+  writers_admitted_.wait(lock, [&] { return !bars_writers_; });
   Users& users = users_[inode];
   if (users.exported) throw exported_error();
   if (users.opens > 0)

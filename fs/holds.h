@@ -1,5 +1,6 @@
 #pragma once
 
+#include <condition_variable>
 #include <mutex>
 #include <optional>
 #include <unordered_map>
@@ -36,8 +37,10 @@ class Holds {
   std::vector<FileId> files_with_writers();
   // Whether a front end may have the inode in its cache.
   bool is_held(InodeId inode);
-  // Whether any file is open for writing or exported.
-  bool is_being_written();
+  // False if any file is open for writing or exported. Otherwise that waits from now on, until
+  // admit_writers().
+  bool try_to_bar_writers();
+  void admit_writers();
 
   // Notes that the file has a protecting flag and `size_bytes`, until its writers have gone. An
   // earlier size stays unless `anew`. Safe under the metadata lock.
@@ -71,6 +74,8 @@ class Holds {
   store::Store& store_;
   std::mutex mutex_;
   std::unordered_map<InodeId, Users> users_;
+  bool bars_writers_ = false;
+  std::condition_variable writers_admitted_;
 };
 
 }  // namespace dictfs::fs

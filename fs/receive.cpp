@@ -46,7 +46,7 @@ Outdated find_outdated(Filesystem& filesystem, SnapshotId before) {
 void resume_requests(Filesystem& filesystem, std::optional<SnapshotId> before) {
   Outdated outdated;
   {
-    const std::shared_ptr<void> resuming(nullptr, [&](void*) { filesystem.pause_requests(false); });
+    const std::shared_ptr<void> resuming(nullptr, [&](void*) { filesystem.resume_requests(); });
     if (!before) return;
     filesystem.tell_observer([&](CacheObserver& cache) {
       outdated = find_outdated(filesystem, *before);
@@ -71,12 +71,7 @@ std::unique_lock<std::mutex> lock_receive(Filesystem& filesystem) {
 store::ReceiveResult receive(Filesystem& filesystem, const store::stream::Source& source,
                              store::ReceiveRequest request, const ProgressCallback& progress) {
   const auto lock = lock_receive(filesystem);
-  request.pause = [&] {
-    filesystem.pause_requests(true);
-    const bool is_idle = !filesystem.holds().is_being_written();
-    if (!is_idle) filesystem.pause_requests(false);
-    return is_idle;
-  };
+  request.pause = [&] { return filesystem.try_to_pause_requests(); };
   request.resume = [&](std::optional<SnapshotId> before) { resume_requests(filesystem, before); };
   store::ReceiveResult result = store::receive(filesystem.store(), source, request, progress);
   filesystem.tell_observer(

@@ -20,6 +20,7 @@ constexpr int kCloseChecks = 50;
 
 FileId find_or_make(Filesystem& filesystem, std::string_view path,
                     const FileDisk::Settings& settings) {
+  filesystem.await_tree();
   const size_t name_start = path.rfind('/') + 1;
   const std::string_view name = path.substr(name_start);
   const FileId directory = filesystem.browser().resolve(path.substr(0, name_start)).id;
@@ -47,6 +48,9 @@ FileDisk::FileDisk(Filesystem& filesystem, std::string_view path, const Settings
       file_(find_or_make(filesystem, path, settings)) {
   take_from_other_front_ends();
   try {
+    // From here on no receive can replace the tree, but one may have done so since the lookup.
+    if (filesystem_.browser().resolve(path).id != file_)
+      throw Error::refused(EBUSY, "the file has just been replaced; try again");
     const store::Inode inode = filesystem_.browser().status(file_).inode;
     size_bytes_ = inode.size;
     if (!settings.read_only) {

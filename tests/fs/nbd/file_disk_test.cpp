@@ -3,6 +3,7 @@
 #include <gtest/gtest.h>
 
 #include <cerrno>
+#include <future>
 #include <thread>
 
 #include "tests/support/sample_data.h"
@@ -53,6 +54,24 @@ TEST_F(NbdFileDisk, KeepsTheFileToItself) {
   store.fs().holds().open(file, false);
   EXPECT_EQ(errno_of_opening("disk", {kMiB}), EBUSY);
   EXPECT_EQ(store.status("disk").inode.size, 0);
+}
+
+TEST_F(NbdFileDisk, NeitherItNorAWriterOverlapsWithAReplacementOfTheTree) {
+  const FileId other{store.create("other")};
+  {
+    const FileDisk disk(store.fs(), "disk", {kMiB});
+    EXPECT_FALSE(store.fs().try_to_pause_requests());
+  }
+  ASSERT_TRUE(store.fs().try_to_pause_requests());
+  auto exporting = std::async(std::launch::async, [&] { return errno_of_opening("disk"); });
+  // As a request does that has got past await_tree() just before the pause.
+  auto opening = std::async(std::launch::async, [&] { store.fs().holds().open(other, true); });
+  EXPECT_EQ(exporting.wait_for(100ms), std::future_status::timeout);
+  EXPECT_EQ(opening.wait_for(0ms), std::future_status::timeout);
+  store.fs().resume_requests();
+  EXPECT_EQ(exporting.get(), 0);
+  opening.get();
+  EXPECT_FALSE(store.fs().try_to_pause_requests());
 }
 
 TEST_F(NbdFileDisk, ExtentsFollowWritesAndTrims) {
