@@ -102,6 +102,10 @@ SnapshotId Snapshots::take(SnapshotInfo info) {
   {
     Edit edit = parts_.admission.edit();
     Superblock& superblock = edit.transaction().change_superblock();
+    if (superblock.restoring != SnapshotId::live) {
+      throw Error::refused(
+          EBUSY, "the tree is only partly restored from a snapshot; mount the store again");
+    }
     const SnapshotBounds earlier{superblock.latest_snapshot, superblock.latest_inode_limit};
     id = begin_snapshot(superblock, info);
     superblock.snapshot_unfinished = true;

@@ -38,6 +38,7 @@ TEST(Snapshots, RestoreThatWasCutOffIsFinishedByTheNextOpen) {
     edit.transaction().change_superblock().restoring = id;
     edit.commit();
   }
+  EXPECT_EQ(errno_of([&] { store.store().create_snapshot("mixed"); }), EBUSY);
   store.close();
   for (const auto access : {OpenOptions::Access::read_only, OpenOptions::Access::read_write}) {
     store.open({.access = access});
