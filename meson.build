@@ -1,5 +1,5 @@
 project('dictfs', 'cpp',
-  version: '1.0.0',
+  version: '2.0.0',
   meson_version: '>= 1.0',
   # Most of a file's time goes into library headers, so files are compiled many at a time.
   default_options: ['cpp_std=c++20', 'optimization=2', 'debug=false', 'warning_level=2', 'werror=true',
