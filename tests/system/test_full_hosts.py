@@ -10,7 +10,7 @@ from support import calls, samples
 from support.checks import assert_content
 from support.host import KIB, MIB, wait_until
 from support.needs import need_programs
-from support.program import dictfs, run
+from support.program import run
 
 FILE_BYTES = 100 * KIB
 QUOTA_BYTES = 96 * MIB
@@ -201,7 +201,8 @@ def test_a_host_that_says_try_again_counts_as_full(new_volume, folder, refused):
     volume.environment = {"LD_PRELOAD": library, "REFUSED": refused, "FULL": full}
     (volume.mount() / "before").write_bytes(content_of(1))
     full.touch()
-    assert "full" in dictfs("compact", volume.path, status=1).stderr
+    volume.compact()
+    assert "the disk has no room" in volume.log()
     full.unlink()
     wait_until(lambda: write_files(volume, [2]), "room")
     volume.fsck()

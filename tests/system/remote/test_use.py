@@ -86,12 +86,10 @@ def test_recompressing_in_the_background_leaves_pages_whose_bases_are_evicted(re
     assert pages_by(volume.stats("similar"), "dictionaries")["similar"] > 200
     volume.unmount()
     first_segment.unlink()
-    volume.mount("background=max,background_after=1")
+    volume.mount("mode=fast,background=max,background_after=1")
     proxy.take_requests()
     (volume / "near").write_bytes(samples.text(64 * KIB))
-    volume.flush()
-    before = volume.stats("near")["payload_bytes"]
-    wait_idly_until(lambda: volume.stats("near")["payload_bytes"] < before, "the pass")
+    wait_idly_until(lambda: "lz4" not in pages_by(volume.stats("near"), "methods"), "the pass")
     assert sum(request.reply_bytes for request in proxy.take_requests()) < 100 * KIB
     assert (volume / "similar").read_bytes() == content
 
