@@ -3,7 +3,7 @@ project('dictfs', 'cpp',
   meson_version: '>= 1.0',
   # Most of a file's time goes into library headers, so files are compiled many at a time.
   default_options: ['cpp_std=c++20', 'optimization=2', 'debug=false', 'warning_level=2', 'werror=true',
-    'unity=on', 'unity_size=50'])
+    'unity=on', 'unity_size=80'])
 
 cpp = meson.get_compiler('cpp')
 add_project_arguments(

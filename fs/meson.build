@@ -1,3 +1,7 @@
+# Under a sanitizer, optimising this layer takes far longer than its tests run.
+is_only_checked = get_option('b_sanitize') != 'none' and not get_option('fuzzers')
+fs_options = is_only_checked ? ['optimization=0'] : []
+
 fs_lib = static_library('dictfs_fs',
   'acl.cpp',
   'attributes.cpp',
@@ -19,6 +23,7 @@ fs_lib = static_library('dictfs_fs',
   'node.cpp',
   'receive.cpp',
   dependencies: [store_dep],
+  override_options: fs_options,
   cpp_pch: precompiled_header)
 fs_dep = declare_dependency(link_with: fs_lib, dependencies: [store_dep])
 

@@ -15,5 +15,6 @@ control_lib = static_library('dictfs_control',
   'server.cpp',
   'upkeep_operations.cpp',
   dependencies: [fs_dep, report_dep, asio_dep, json_dep],
+  override_options: fs_options,
   cpp_pch: precompiled_header)
 control_dep = declare_dependency(link_with: control_lib, dependencies: [fs_dep, report_dep, json_dep])

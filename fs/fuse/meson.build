@@ -12,5 +12,6 @@ fuse_front_lib = static_library('dictfs_fuse',
   'wire.cpp',
   dependencies: [fs_dep, fuse_dep],
   cpp_args: private_parts,
+  override_options: fs_options,
   cpp_pch: precompiled_header)
 fuse_front_dep = declare_dependency(link_with: fuse_front_lib, dependencies: [fs_dep])

@@ -10,5 +10,6 @@ nbd_lib = static_library('dictfs_nbd',
   'tcp_address.cpp',
   dependencies: [control_dep, asio_dep],
   cpp_args: private_parts,
+  override_options: fs_options,
   cpp_pch: precompiled_header)
 nbd_dep = declare_dependency(link_with: nbd_lib, dependencies: [control_dep])

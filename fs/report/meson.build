@@ -7,5 +7,6 @@ report_lib = static_library('dictfs_report',
   'run_cache.cpp',
   'usage.cpp',
   dependencies: [fs_dep],
+  override_options: fs_options,
   cpp_pch: precompiled_header)
 report_dep = declare_dependency(link_with: report_lib, dependencies: [fs_dep])

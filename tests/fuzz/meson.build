@@ -1,6 +1,6 @@
 # libFuzzer targets. Build them in a folder of their own:
 #   CXX=clang++ meson setup build-fuzz -Dtests=true -Dfuzzers=true -Db_lundef=false \
-#     -Db_sanitize=address,undefined -Dcpp_args=-fsanitize=fuzzer-no-link
+#     -Doptimization=1 -Db_sanitize=address,undefined -Dcpp_args=-fsanitize=fuzzer-no-link
 if not get_option('fuzzers')
   subdir_done()
 endif
