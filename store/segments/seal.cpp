@@ -96,7 +96,7 @@ std::optional<Footer> parse_footer(ByteView block, uint64_t seed, uint64_t offse
   Footer footer{{in.fixed(8), in.fixed(4), in.fixed(4)}};
   const Shape& shape = footer.shape;
   if (shape.content_bytes - 1 >= kMaxSegmentBytes || shape.shard_bytes == 0 ||
-      shape.shard_bytes % kBlockBytes != 0 ||
+      shape.shard_bytes % kBlockBytes != 0 || shape.shard_bytes > shape.padded_bytes() ||
       (shape.parity_shards > 0 && shape.parity_shards < kScatteredBlocks) ||
       shape.shards() > kMaxShards || shape.file_bytes() > kMaxSegmentBytes) {
     return std::nullopt;

@@ -4,6 +4,8 @@
 
 #include <random>
 
+#include "base/serial.h"
+#include "store/common/checksum.h"
 #include "tests/support/sample_data.h"
 #include "tests/support/test_store.h"
 
@@ -80,6 +82,21 @@ TEST_P(Seal, OutlastsTheLossOfItsEnd) {
 TEST_P(Seal, KnowsWhenTooMuchIsLost) {
   spoil(0, original_.size() - kPageBytes);
   EXPECT_EQ(examine_segment(*segments_, kStoreId, kName).value().state, State::beyond_repair);
+}
+
+TEST_P(Seal, TakesNoFooterWhoseShardIsLargerThanTheSegment) {
+  seal_segment(*file_, kStoreId, kName, GetParam(), 0);
+  const uint64_t offset = file_->size_bytes() - kPageBytes;
+  Bytes block(kPageBytes);
+  file_->read(offset, block);
+  const MutableBytes footer(block);
+  for (const uint64_t shard_bytes : {offset, offset + kPageBytes, 4000 * kMiB}) {
+    put_fixed(footer.subspan(16, 4), shard_bytes);
+    put_fixed(footer.last(8),
+              hash_bytes(footer.first(kPageBytes - 8), kStoreId ^ (2 * number(kName.id))));
+    file_->write(offset, footer);
+    EXPECT_EQ(examine_segment(*segments_, kStoreId, kName).has_value(), shard_bytes == offset);
+  }
 }
 
 INSTANTIATE_TEST_SUITE_P(Bytes, Seal, testing::Values(1, 70'000, 975'000, 2'500'001, 8'200'000));
