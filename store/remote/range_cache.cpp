@@ -9,6 +9,7 @@ namespace dictfs::store::remote {
 namespace {
 
 constexpr size_t kThreads = 8;
+constexpr size_t kMaxUsedUp = 32;
 constexpr uint64_t kBlockPieces = RangeCache::kBlockBytes / kPieceBytes;
 constexpr std::chrono::seconds kOutageLasts{2};
 // Long enough for parity to be tried without a request for each block.
@@ -45,7 +46,10 @@ RangeCache::~RangeCache() {
 void RangeCache::evict_one() {
   auto victim = std::ranges::find_if(
       arrivals_, [](const auto& fetch) { return fetch->read_bytes >= fetch->size_bytes(); });
-  if (victim == arrivals_.end()) victim = arrivals_.begin();
+  const bool is_used_up = victim != arrivals_.end();
+  if (!is_used_up) victim = arrivals_.begin();
+  if (is_used_up) used_up_.push_back({(*victim)->object.id, (*victim)->first, (*victim)->end});
+  if (used_up_.size() > kMaxUsedUp) used_up_.pop_front();
   const auto entry = fetches_.find({(*victim)->object.id, (*victim)->end - 1});
   if (entry != fetches_.end() && entry->second == *victim) fetches_.erase(entry);
   held_bytes_ -= (*victim)->size_bytes();
@@ -67,7 +71,7 @@ std::shared_ptr<RangeCache::Fetch> RangeCache::add(const Object& object, uint64_
 
 std::pair<RangeCache::Fetches, RangeCache::Fetches> RangeCache::cover(const Object& object,
                                                                       uint64_t offset,
-                                                                      uint64_t length) {
+                                                                      uint64_t length, Need need) {
   Fetches all;
   Fetches added;
   const uint64_t end = divide_up(offset + length, kPieceBytes);
@@ -82,6 +86,15 @@ std::pair<RangeCache::Fetches, RangeCache::Fetches> RangeCache::cover(const Obje
     if (has_next && next->second->first <= piece) {
       all.push_back(next->second);
     } else {
+      const auto used = std::ranges::find_if(used_up_, [&](const Range& range) {
+        return range.object == object.id && range.first <= piece && piece < range.end;
+      });
+      if (used != used_up_.end() && need == Need::later) {
+        piece = used->end;
+        continue;
+      }
+      // Somebody is reading it all again.
+      if (used != used_up_.end()) used_up_.clear();
       const uint64_t block_end = (piece / kBlockPieces + 1) * kBlockPieces;
       all.push_back(
           add(object, piece, std::min({end, block_end, has_next ? next->second->first : end})));
@@ -137,7 +150,7 @@ void RangeCache::post(const std::shared_ptr<Fetch>& fetch) {
 }
 
 void RangeCache::prefetch(const Object& object, uint64_t offset, uint64_t length) {
-  const auto [all, added] = cover(object, offset, length);
+  const auto [all, added] = cover(object, offset, length, Need::later);
   for (const auto& fetch : added) post(fetch);
 }
 
@@ -148,7 +161,7 @@ void RangeCache::drop(const Object& object) {
 }
 
 void RangeCache::read(const Object& object, uint64_t offset, MutableBytes out) {
-  const auto [all, added] = cover(object, offset, out.size());
+  const auto [all, added] = cover(object, offset, out.size(), Need::now);
   for (size_t i = 1; i < added.size(); ++i) post(added[i]);
   for (const auto& fetch : all) {
     run(*fetch);

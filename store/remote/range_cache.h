@@ -27,11 +27,18 @@ class RangeCache {
  private:
   using Clock = std::chrono::steady_clock;
   using Place = std::pair<ObjectId, uint64_t>;  // A piece.
+  struct Range {
+    ObjectId object;
+    uint64_t first;
+    uint64_t end;
+  };
+  enum class Need { now, later };
   struct Fetch;
   using Fetches = std::vector<std::shared_ptr<Fetch>>;
 
   // Returns the fetches that cover the range, in order, and those of them that are new.
-  std::pair<Fetches, Fetches> cover(const Object& object, uint64_t offset, uint64_t length);
+  std::pair<Fetches, Fetches> cover(const Object& object, uint64_t offset, uint64_t length,
+                                    Need need);
   std::shared_ptr<Fetch> add(const Object& object, uint64_t first, uint64_t end) REQUIRES(mutex_);
   void evict_one() REQUIRES(mutex_);
   void post(const std::shared_ptr<Fetch>& fetch);
@@ -43,6 +50,8 @@ class RangeCache {
   Mutex mutex_;
   std::map<Place, std::shared_ptr<Fetch>> fetches_ GUARDED_BY(mutex_);  // By their last pieces.
   std::deque<std::shared_ptr<Fetch>> arrivals_ GUARDED_BY(mutex_);      // The oldest first.
+  // What was read whole and then dropped. A stream that steps back must not fetch it ahead again.
+  std::deque<Range> used_up_ GUARDED_BY(mutex_);
   uint64_t held_bytes_ GUARDED_BY(mutex_) = 0;
   // After a request has used up its time, the next ones fail at once for a moment.
   std::optional<Error> outage_ GUARDED_BY(mutex_);

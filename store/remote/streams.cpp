@@ -15,7 +15,7 @@ constexpr uint64_t kLongStreamBytes = kMiB;
 constexpr uint64_t kSlackSegments = 2;
 constexpr uint64_t kAheadPerReadByte = 8;
 // All streams share this, which leaves the cache room for what they are still reading.
-constexpr uint64_t kMaxAheadBytes = RangeCache::kCapacityBytes / 3 * 2;
+constexpr uint64_t kMaxAheadBytes = RangeCache::kCapacityBytes / 2;
 constexpr std::chrono::seconds kActiveLasts{1};
 
 }  // namespace
