@@ -83,5 +83,6 @@ methods_lib = static_library('dictfs_methods', method_sources,
   cpp_pch: precompiled_header)
 codecs_lib = static_library('dictfs_codecs', codecs_sources, built_in_dictionaries,
   link_whole: [loops_lib, methods_lib],
-  dependencies: codecs_deps)
+  dependencies: codecs_deps,
+  cpp_pch: precompiled_header)
 codecs_dep = declare_dependency(link_with: codecs_lib, dependencies: [base_dep])
