@@ -4,8 +4,8 @@ Every later release must read them. The files tests/fixtures/format-2* are never
 or edited: if a test here fails, the program has broken its promise on formats. A new format gets
 new fixtures beside these.
 
-The store has the snapshots "one" and "two", and later changes. The full stream is of "one", the
-incremental one leads to "two", and the image is of "two". The second store's mount was killed,
+The first store has the snapshots "one" and "two", and later changes. The full stream is of "one",
+the incremental one leads to "two", and the image is of "two". The second store's mount was killed,
 so its latest changes are only in its journal. All content is synthetic.
 """
 
