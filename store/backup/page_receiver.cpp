@@ -259,8 +259,7 @@ void PageReceiver::commit(uint64_t more_bytes, FunctionRef<void(Edit&)> more) {
     batch_->write(engine.log, Purpose::growth);
     engine.log.sync();
   }
-  {
-    Edit edit = engine.admission.edit();
+  engine.admission.commit_large([&](Edit& edit) {
     Ledger& ledger = edit.ledger();
     batch_->enter_as_new(ledger);
     for (const RunBatch::Member& member : batch_->members()) {
@@ -276,9 +275,7 @@ void PageReceiver::commit(uint64_t more_bytes, FunctionRef<void(Edit&)> more) {
     }
     for (const RunId run : incomplete_runs_) incoming::put(edit, incomplete_key(run), std::nullopt);
     more(edit);
-    engine.admission.confirm(edit);
-    edit.commit();
-  }
+  });
   batch_.emplace(engine.format.store_id, engine.dictionaries);
   pages_.clear();
   names_.clear();

@@ -109,10 +109,23 @@ Edit Admission::edit() {
   return Edit(parts_.target);
 }
 
-void Admission::confirm(Edit& edit) const {
-  const uint64_t promised = promised_bytes();
-  if (promised > 0 && !parts_.journal.has_room(promised + edit.transaction().uncommitted_bytes()))
-    throw full_disk_error();
+void Admission::commit_large(FunctionRef<void(Edit&)> make, FunctionRef<void(Edit&)> after) {
+  for (;;) {
+    uint64_t bytes = 0;
+    {
+      Edit attempt = edit();
+      make(attempt);
+      bytes = attempt.transaction().uncommitted_bytes();
+      const uint64_t promised = promised_bytes();
+      if (promised == 0 || parts_.journal.has_room(promised + bytes)) {
+        attempt.commit();
+        return after(attempt);
+      }
+    }
+    // That need not be a full disk. A claim counts before the journal has grown for it.
+    if (!parts_.journal.make_room(promised_bytes() + bytes, Purpose::growth))
+      throw full_disk_error();
+  }
 }
 
 void Admission::relax() {

@@ -40,9 +40,11 @@ class Admission {
   Claim claim(uint64_t bytes);
   // Begins a change. Commits first if too much is pending.
   Edit edit();
-  // For an edit that may have grown large without a claim: throws ENOSPC if committing it would
-  // take room that was promised to others.
-  void confirm(Edit& edit) const;
+  // Makes and commits a change whose size shows only once it is made, and then runs `after` under
+  // the same lock. It takes no room that was promised to others: if the journal has to grow first,
+  // the edit is dropped and `make` runs again. Throws ENOSPC if the journal cannot grow.
+  void commit_large(
+      FunctionRef<void(Edit&)> make, FunctionRef<void(Edit&)> after = [](Edit&) {});
 
   // The part of the journal that only deletions and compaction may use.
   uint64_t base_bytes() const;

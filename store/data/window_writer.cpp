@@ -117,22 +117,23 @@ std::vector<NewPage*> WindowWriter::enter(Edit& edit, Window& window, const RunB
 
 void WindowWriter::enter_sound_files(Window& window, const RunBatch* runs, Pages pages) {
   const auto commit = [&](Pages some) {
-    Edit edit = parts_.admission.edit();
-    const std::vector<NewPage*> ready = enter(edit, window, runs, some);
-    parts_.admission.confirm(edit);
-    edit.commit();
-    for (const NewPage* page : ready) {
-      parts_.buffer.remove(window.source_of(page));
-      parts_.owed.remove(window.source_of(page));
-    }
-    // The others have lost a base or a copy meanwhile.
-    for (const NewPage* page : some.first(ready.size() < some.size() ? some.size() : 0))
-      parts_.buffer.put_back(window.source_of(page));
-    if (runs == nullptr) return;
-    damage_in([&] {
-      parts_.encoder.index_for_dedup(edit.transaction(), ready);
-      edit.commit();
-    });
+    std::vector<NewPage*> ready;
+    const auto settle_buffer = [&](Edit& edit) {
+      for (const NewPage* page : ready) {
+        parts_.buffer.remove(window.source_of(page));
+        parts_.owed.remove(window.source_of(page));
+      }
+      // The others have lost a base or a copy meanwhile.
+      for (const NewPage* page : some.first(ready.size() < some.size() ? some.size() : 0))
+        parts_.buffer.put_back(window.source_of(page));
+      if (runs == nullptr) return;
+      damage_in([&] {
+        parts_.encoder.index_for_dedup(edit.transaction(), ready);
+        edit.commit();
+      });
+    };
+    parts_.admission.commit_large([&](Edit& edit) { ready = enter(edit, window, runs, some); },
+                                  settle_buffer);
   };
   if (!damage_in([&] { commit(pages); })) return;
   const auto park = [&](Pages some, const Error& damage) {

@@ -235,10 +235,8 @@ class Recompressor::Pass {
     for (RunBatch& batch : batches) batch.write(parts_.log, Purpose::growth);
     parts_.log.sync();
     for (const RunBatch& batch : batches) {
-      Edit edit = parts_.admission.edit();
-      batch.enter_as_replacements(edit.ledger());
-      parts_.admission.confirm(edit);
-      edit.commit();
+      parts_.admission.commit_large(
+          [&](Edit& edit) { batch.enter_as_replacements(edit.ledger()); });
     }
   }
 

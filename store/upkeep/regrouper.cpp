@@ -116,19 +116,22 @@ void Regrouper::finish_window(FunctionRef<void()> report) {
   for (RunBatch& batch : batches) batch.write(parts_.log, Purpose::growth);
   parts_.log.sync();
   for (size_t i = 0; i <= batches.size(); ++i) {
-    Edit edit = parts_.admission.edit();
-    if (i < batches.size()) {
-      batches[i].enter_as_new(edit.ledger());
-      parts_.encoder.index_for_dedup(edit.transaction(), pages[i]);
-    }
-    install(edit, window, i < batches.size() ? pages[i] : window.sharing);
-    parts_.admission.confirm(edit);
-    edit.commit();
+    uint64_t moved = 0;
+    parts_.admission.commit_large([&](Edit& edit) {
+      if (i < batches.size()) {
+        batches[i].enter_as_new(edit.ledger());
+        parts_.encoder.index_for_dedup(edit.transaction(), pages[i]);
+      }
+      moved = install(edit, window, i < batches.size() ? pages[i] : window.sharing);
+    });
+    moved_ += moved;
   }
   moving_.clear();
 }
 
-void Regrouper::install(Edit& edit, const EncodedWindow& window, std::span<NewPage* const> pages) {
+uint64_t Regrouper::install(Edit& edit, const EncodedWindow& window,
+                            std::span<NewPage* const> pages) {
+  uint64_t moved = 0;
   for (auto next = pages.begin(); next != pages.end();) {
     const InodeId id = (*next)->inode;
     const ChunkIndex index = chunk_of((*next)->index);
@@ -147,11 +150,12 @@ void Regrouper::install(Edit& edit, const EncodedWindow& window, std::span<NewPa
         continue;
       }
       chunk.set(place, page->name());
-      ++moved_;
+      ++moved;
     }
     edit.put_chunk(id, *inode, index, chunk);
     edit.put_inode(id, *inode);
   }
+  return moved;
 }
 
 }  // namespace dictfs::store

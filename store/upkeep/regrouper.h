@@ -36,7 +36,8 @@ class Regrouper {
   std::vector<PageLocation> find_scattered(const ChunkVisit& visit);
   void take(const ChunkVisit& visit);
   void finish_window(FunctionRef<void()> report);
-  void install(Edit& edit, const EncodedWindow& window, std::span<NewPage* const> pages);
+  // Returns how many pages it has moved.
+  uint64_t install(Edit& edit, const EncodedWindow& window, std::span<NewPage* const> pages);
 
   const UpkeepParts& parts_;
   bool is_alone_ = false;

@@ -46,6 +46,29 @@ TEST(Concurrency, ReadersAndWritersSeeTheirOwnDataWhileRecordsMove) {
   expect_all_space_returns(store);
 }
 
+// A copy waits for its source to be compressed, while the journal keeps growing and shrinking.
+TEST(Concurrency, ADiskWithRoomRefusesNothingWhileTheJournalChangesItsSize) {
+  OpenOptions options = small_options("threads=2,mode=off");
+  options.threads = true;
+  TestStore store(options);
+  const InodeId source = store.create("source");
+  const InodeId target = store.create("target");
+  Admission& admission = store.store().engine().admission;
+  const std::jthread claimer([&](const std::stop_token& stop) {
+    while (!stop.stop_requested()) {
+      EXPECT_EQ(errno_of([&] { admission.claim(kMiB); }), 0);
+      admission.relax();
+    }
+  });
+  const Bytes data = samples::text(16 * kPageBytes, 1);
+  const auto write_and_copy = [&] {
+    store.store().write(source, 0, data, Times::keep);
+    store.store().copy({source}, 0, target, 0, data.size(), Times::keep);
+  };
+  for (int round = 0; round < 300; ++round) ASSERT_EQ(errno_of(write_and_copy), 0) << round;
+  EXPECT_EQ(store.read("target"), data);
+}
+
 // A writer goes round some files, and puts the number of each step in the next page. So at any one
 // instant the pages hold consecutive numbers.
 TEST(Concurrency, SnapshotsTakenBesideAWriterEachHoldsOneInstant) {

@@ -111,6 +111,31 @@ TEST(Journal, AcceptedWritesAreKeptWhenNoFileCanGrowAnyMore) {
   EXPECT_EQ(store.read("file"), data);
 }
 
+TEST(Journal, LargeChangeBesideAcceptedWritesIsRefusedOnlyIfTheDiskIsFull) {
+  SimulatedDisk disk;
+  TestStore store(disk.under(small_options()));
+  const InodeId id = store.create("file");
+  store.write("file", as_bytes("accepted"));
+  Engine& engine = store.store().engine();
+  constexpr uint64_t kRows = 64;
+  ASSERT_FALSE(engine.journal.has_room(kRows * 32 * kKiB));
+  const auto change = [&] {
+    engine.admission.commit_large([&](Edit& edit) {
+      for (uint64_t row = 0; row < kRows; ++row)
+        edit.transaction().put(Key(Table::attributes, id, row), Bytes(32 * kKiB, 1));
+    });
+  };
+  disk.on_call = [](std::string_view call, const std::string& name) {
+    if (call == "allocate") throw Error::io(ENOSPC, "cannot write " + name);
+  };
+  EXPECT_EQ(errno_of(change), ENOSPC);
+  EXPECT_EQ(store.row_count(Table::attributes), 0U);
+  disk.on_call = nullptr;
+  EXPECT_EQ(errno_of(change), 0);
+  EXPECT_EQ(store.row_count(Table::attributes), kRows);
+  store.kill();
+}
+
 TEST(Journal, HostThatSetsNoBlocksAsideRefusesWritesEarlyAndStillDeletes) {
   SimulatedDisk disk;
   disk.space = {.total_bytes = 1024 * kMiB, .free_bytes = 100 * kMiB, .keeps_blocks = false};
