@@ -31,6 +31,15 @@ def test_import_makes_a_store_and_extract_undoes_it(folder, tree):
     assert (folder / "out/sparse").stat().st_blocks * 512 < MIB
 
 
+def test_an_empty_folder_becomes_a_store_unless_it_is_in_a_mount(folder, tree, volume):
+    for target in (folder / "empty", volume / "empty"):
+        target.mkdir()
+        dictfs("import", tree, target)
+    assert_same_tree(tree, volume / "empty")
+    dictfs("extract", folder / "empty", folder / "out")
+    assert_same_tree(tree, folder / "out")
+
+
 def test_a_mount_shows_the_files_at_once_and_keeps_them_through_a_kill(tree, volume):
     (volume / "old").mkdir()
     assert not (volume / "old/new").exists() and os.listdir(volume / "old") == []
