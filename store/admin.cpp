@@ -35,11 +35,13 @@ void require_room_under(Engine& engine, uint64_t cap_bytes) {
 StoreStatus status_of(Store& store) {
   Engine& engine = store.engine();
   const Superblock totals = MetadataReader(*engine.metadata).superblock();
+  const bool is_packed = is_image(store.path());
   return {.record = engine.health.record(),
           .is_scrubbing = engine.is_scrubbing,
           .is_full = engine.committer.is_stuck() || engine.flusher.is_backed_up() ||
                      engine.size_cap.is_exceeded() ||
-                     (store.free_bytes() < kFullBytes && !is_image(store.path())),
+                     (store.free_bytes() < kFullBytes && !is_packed),
+          .stored_bytes = is_packed ? store.disk_usage().total_bytes : engine.stored_bytes(),
           .garbage_bytes = totals.segment_bytes - std::min(totals.segment_bytes, totals.live_bytes),
           .journal_bytes = engine.committer.has_pending() ? engine.journal.used_bytes() : 0,
           .pending_rows = engine.metadata->pending_rows()};
@@ -60,9 +62,7 @@ uint64_t parity_bytes_of(Store& store) {
 }
 
 std::string saved_options(Store& store) {
-  return store.view([](MetadataReader& reader) {
-    return std::string(as_text(reader.get(default_options_key()).value_or(ByteView())));
-  });
+  return store.engine().saved_options();
 }
 
 void save_options(Store& store, std::string_view expected, std::string_view saved,

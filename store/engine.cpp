@@ -54,11 +54,6 @@ uint64_t store_id_of(Database& database) {
   return Superblock::decode(*superblock).store_id;
 }
 
-std::string saved_options(Metadata& metadata) {
-  MetadataReader reader(metadata);
-  return std::string(as_text(reader.get(default_options_key()).value_or(ByteView())));
-}
-
 StoreOptions layered_options(std::string_view saved, std::string_view given) {
   StoreOptions options;
   options.apply_all(saved);
@@ -138,6 +133,11 @@ size_t Engine::fit_to_options(const OpenOptions& open) {
   return open.threads ? options.threads : 0;
 }
 
+std::string Engine::saved_options() const {
+  MetadataReader rows(*metadata);
+  return std::string(as_text(rows.get(default_options_key()).value_or(ByteView())));
+}
+
 void Engine::apply_size_cap() {
   size_cap.set(options.max_size_bytes, reserve.goal_for(metadata->segment_bytes()));
 }
@@ -153,7 +153,7 @@ Engine::Engine(const std::string& path, const OpenOptions& open)
       segment_target{*segment_store, reserve, health, format.store_id,
                      fitted_to_host(open.segment_bytes, kSegmentsPerHost, *directory)},
       metadata(open_metadata()),
-      default_options(saved_options(*metadata)),
+      default_options(saved_options()),
       options(layered_options(default_options, open.options)),
       thread_count(fit_to_options(open)),
       journal(*directory, reserve, health, format.store_id, recovered.stamp.journal,

@@ -21,6 +21,7 @@ struct Engine {
   void close();
   uint64_t stored_bytes() const;
   void erase_orphans();
+  std::string saved_options() const;
   void apply_size_cap();
 
   const OpenOptions::Access access;

@@ -45,6 +45,7 @@ def test_every_reading_command_takes_an_image(folder, tree, new_volume):
     assert_same_tree(tree, folder / "out")
     stats = dictfs_json("stats", image)
     assert 0 <= stats["stored_bytes"] - len(before) < 4096
+    assert dictfs_json("status", image)["space"]["stored_bytes"] == stats["stored_bytes"]
     assert stats["data_bytes"] + stats["dictionary_bytes"] < len(before)
     assert dictfs_json("stats", image / "docs")["path"] == "/docs"
     assert dictfs("inspect", image / "sparse", "--json").stdout.count('"method"') == 2
