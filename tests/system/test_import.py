@@ -40,6 +40,16 @@ def test_an_empty_folder_becomes_a_store_unless_it_is_in_a_mount(folder, tree, v
     assert_same_tree(tree, folder / "out")
 
 
+@pytest.mark.parametrize("path", ["lost+found", "lost+found/new"])
+def test_a_host_folder_in_a_store_does_not_become_a_second_store(folder, tree, path):
+    dictfs("init", folder / "store")
+    (folder / "store/lost+found").mkdir()
+    dictfs("import", tree, folder / "store" / path)
+    assert os.listdir(folder / "store/lost+found") == []
+    dictfs("extract", folder / "store", folder / "out")
+    assert_same_tree(tree, folder / "out" / path)
+
+
 def test_a_mount_shows_the_files_at_once_and_keeps_them_through_a_kill(tree, volume):
     (volume / "old").mkdir()
     assert not (volume / "old/new").exists() and os.listdir(volume / "old") == []

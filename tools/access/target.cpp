@@ -104,6 +104,26 @@ Target resolve_inner_target(const std::string& path) {
           "/" + std::filesystem::path(whole).lexically_relative(*above).string()};
 }
 
+std::optional<Target> resolve_destination(const std::string& path) {
+  const std::filesystem::path whole = absolute_path(path);
+  std::filesystem::path found = whole;
+  while (!locate(found)) found = found.parent_path();
+  const auto location = locate(found);
+  const bool is_ours =
+      (location && location->mount) || has_store_files(found) || store_above(found);
+  if (found == whole) {
+    std::error_code ignored;
+    const bool is_empty_folder = !is_ours && std::filesystem::is_directory(whole, ignored) &&
+                                 store::classify_folder(whole) == store::FolderKind::vacant;
+    if (is_empty_folder) return std::nullopt;
+    return resolve_inner_target(path);
+  }
+  if (!is_ours) return std::nullopt;
+  Target target = resolve_inner_target(found);
+  target.inner_path += "/" + whole.lexically_relative(found).string();
+  return target;
+}
+
 std::string inner_path_below(const Target& target, const std::string& path) {
   const std::filesystem::path below = std::filesystem::path(path).relative_path();
   std::string inner = (target.inner_path / below).lexically_normal();

@@ -1,6 +1,7 @@
 // TARGET on the command line, and running an operation on it wherever its store is.
 #pragma once
 
+#include <optional>
 #include <string>
 #include <string_view>
 
@@ -21,6 +22,9 @@ Target resolve_target(const std::string& path);
 // Also takes STORE/PATH for a path inside the store, as if that were mounted. The path may not
 // exist.
 Target resolve_inner_target(const std::string& path);
+// Also takes a path whose end does not exist yet. Gives nothing where a new store could be made:
+// for an empty or missing folder outside every store and mount.
+std::optional<Target> resolve_destination(const std::string& path);
 // The inner path of `path`, which leads on from `target`. If nothing is there, it may instead be
 // the path of a file in a mount of the same store.
 std::string inner_path_below(const Target& target, const std::string& path);

@@ -4,7 +4,6 @@
 
 #include <algorithm>
 #include <cerrno>
-#include <filesystem>
 #include <nlohmann/json.hpp>
 
 #include "base/log.h"
@@ -12,7 +11,6 @@
 #include "fs/control/import_operation.h"
 #include "fs/filesystem.h"
 #include "fs/flags.h"
-#include "store/host/layout.h"
 #include "store/pack.h"
 #include "tools/access/mount_server.h"
 #include "tools/access/open_store.h"
@@ -75,27 +73,11 @@ struct Privileges {
   uint64_t flags_not_kept = 0;
 };
 
-// The end of the path need not exist. Outside every store and mount, it becomes a new store, as
-// does an empty folder.
 Target destination_of(const std::string& path) {
-  const std::filesystem::path whole = absolute_path(path);
-  std::filesystem::path found = whole;
-  while (!locate(found)) found = found.parent_path();
-  const auto location = locate(found);
-  const bool is_ours = location && (location->mount || has_store_files(found));
-  if (found == whole) {
-    std::error_code ignored;
-    if (is_ours || !std::filesystem::is_directory(whole, ignored) ||
-        store::classify_folder(whole) != store::FolderKind::vacant) {
-      return resolve_inner_target(path);
-    }
-  } else if (is_ours) {
-    Target target = resolve_target(found);
-    target.inner_path += "/" + whole.lexically_relative(found).string();
-    return target;
-  }
+  if (auto existing = resolve_destination(path)) return *std::move(existing);
+  const std::string whole = absolute_path(path);
   make_store(whole, "");
-  log_info("made a new store at {}", whole.string());
+  log_info("made a new store at {}", whole);
   return {whole};
 }
 
