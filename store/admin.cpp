@@ -7,7 +7,6 @@
 
 #include "base/text.h"
 #include "store/engine.h"
-#include "store/host/image_path.h"
 #include "store/store.h"
 
 namespace dictfs::store {
@@ -35,13 +34,11 @@ void require_room_under(Engine& engine, uint64_t cap_bytes) {
 StoreStatus status_of(Store& store) {
   Engine& engine = store.engine();
   const Superblock totals = MetadataReader(*engine.metadata).superblock();
-  const bool is_packed = is_image(store.path());
   return {.record = engine.health.record(),
           .is_scrubbing = engine.is_scrubbing,
           .is_full = engine.committer.is_stuck() || engine.flusher.is_backed_up() ||
                      engine.size_cap.is_exceeded() ||
-                     (store.free_bytes() < kFullBytes && !is_packed),
-          .stored_bytes = is_packed ? store.disk_usage().total_bytes : engine.stored_bytes(),
+                     (store.free_bytes() < kFullBytes && !engine.image_bytes),
           .garbage_bytes = totals.segment_bytes - std::min(totals.segment_bytes, totals.live_bytes),
           .journal_bytes = engine.committer.has_pending() ? engine.journal.used_bytes() : 0,
           .pending_rows = engine.metadata->pending_rows()};

@@ -14,8 +14,7 @@ class Store;
 struct StoreStatus {
   HealthRecord record;
   bool is_scrubbing = false;
-  bool is_full = false;       // Writes are being refused for want of room.
-  uint64_t stored_bytes = 0;  // Without the journal and the reserve.
+  bool is_full = false;  // Writes are being refused for want of room.
   uint64_t garbage_bytes = 0;
   uint64_t journal_bytes = 0;  // Synced, and not committed or compressed yet.
   uint64_t pending_rows = 0;

@@ -5,6 +5,7 @@
 
 #include "base/log.h"
 #include "store/commit/rewrite.h"
+#include "store/host/image_path.h"
 #include "store/host/layout.h"
 #include "store/image/image_directory.h"
 #include "store/meta/database_file.h"
@@ -32,6 +33,11 @@ std::unique_ptr<Directory> open_directory(const std::string& path, const OpenOpt
   auto directory = open_store_directory(path);
   if (open.wrap_directory) directory = open.wrap_directory(std::move(directory));
   return directory;
+}
+
+// The directory of an image lists only the image itself.
+uint64_t bytes_on_disk(Directory& image) {
+  return divide_up(image.size_of(image.list().front()).value_or(0), kPageBytes) * kPageBytes;
 }
 
 uint64_t fitted_to_host(uint64_t bytes, uint64_t per_host, Directory& directory) {
@@ -146,6 +152,7 @@ Engine::Engine(const std::string& path, const OpenOptions& open)
     : access(open.access),
       lock(lock_existing_store(path, access != Access::read_only)),
       directory(size_cap.wrap(open_directory(path, open))),
+      image_bytes(is_image(path) ? std::optional(bytes_on_disk(*directory)) : std::nullopt),
       format(read_format(*directory)),
       health(access == Access::read_only, *directory),
       reserve(*directory, 0),
@@ -258,6 +265,7 @@ void Engine::close() {
 }
 
 uint64_t Engine::stored_bytes() const {
+  if (image_bytes) return *image_bytes;
   // The least parity is a little over 1%.
   const uint64_t parity_permille = options.parity_percent == 1 ? 12 : options.parity_percent * 10;
   const uint64_t content = metadata->segment_bytes();

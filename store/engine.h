@@ -28,6 +28,7 @@ struct Engine {
   Descriptor lock;
   SizeCap size_cap;
   std::unique_ptr<Directory> directory;
+  const std::optional<uint64_t> image_bytes;  // Only if the store is an image.
   Format format;
   Health health;
   Reserve reserve;

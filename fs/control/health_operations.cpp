@@ -53,7 +53,7 @@ Json report_health(const Call& call) {
   if (const auto warning = remote_warning(reply.at("remote")))
     reply["warnings"].push_back(*warning);
   reply["options"] = options_of(store.options());
-  reply["space"] = {{"stored_bytes", status.stored_bytes},
+  reply["space"] = {{"stored_bytes", totals.stored_bytes},
                     {"live_bytes", totals.live_bytes},
                     {"garbage_bytes", status.garbage_bytes},
                     {"free_bytes", store.free_bytes()},

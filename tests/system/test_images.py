@@ -55,6 +55,7 @@ def test_every_reading_command_takes_an_image(folder, tree, new_volume):
     with fails_with(errno.EROFS):
         (volume / "new").touch()
     assert volume.stats()["files"] == stats["files"]
+    assert shutil.disk_usage(volume.path).used == stats["stored_bytes"]
     volume.unmount()
     assert image.read_bytes() == before
 
