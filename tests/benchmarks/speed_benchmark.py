@@ -130,7 +130,7 @@ def probe_machine(runner: Runner) -> float:
 
 
 def run_rows(runner: Runner) -> tuple[dict, list[float]]:
-    """Also returns what the probe gave before and after."""
+    """Also returns what the probe gave before and after, and between if it is one of the rows."""
     arguments = runner.arguments
     probes = [] if arguments.noisy else [probe_machine(runner)]
     if probes and probes[0] < QUIET_READS_PER_SECOND:
@@ -139,7 +139,11 @@ def run_rows(runner: Runner) -> tuple[dict, list[float]]:
             f"not {QUIET_READS_PER_SECOND:,}; stop other work, or add --noisy"
         )
     results = {WORKLOADS[row]: runner.run_row(WORKLOADS[row]) for row in arguments.rows}
-    return results, probes + [probe_machine(runner) for _ in probes]
+    if probes:
+        if same_as_probe := results.get(WORKLOADS["warm-reads"], {}).get("bindfs"):
+            probes.append(median_of(same_as_probe, "value"))
+        probes.append(probe_machine(runner))
+    return results, probes
 
 
 def median_of(trials, field):
