@@ -8,7 +8,6 @@
 #include "store/check/lost_pages.h"
 #include "store/check/segment_scrub.h"
 #include "store/engine.h"
-#include "store/host/image_path.h"
 #include "store/host/layout.h"
 #include "store/remote/bucket_scrub.h"
 #include "store/store.h"
@@ -84,7 +83,7 @@ class Scrub {
   // The database and the log are each other's second copy. False if the rows cannot be trusted.
   bool scrub_metadata() {
     // Neither has a log, and an image's rows were verified when it was opened.
-    if (engine_.recovered.stamp.is_format_1() || is_image(engine_.directory->path())) return true;
+    if (engine_.recovered.stamp.is_format_1() || engine_.image_bytes) return true;
     Committer& committer = engine_.committer;
     const Committer::LogVerdict log = committer.scrub_log(progress_);
     for (const std::string& text : log.mended) note(true, Kind::segment, text);
